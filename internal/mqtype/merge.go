@@ -1,0 +1,60 @@
+package mqtype
+
+import (
+	"slices"
+
+	"github.com/miekg/dns"
+
+	"mqproxy/internal/wire"
+)
+
+// Merge adds to reply, which holds the answer to the primary question, each of
+// the extra answers that may join it under RFC 10029 §3.4, and returns their
+// types. An answer joins whole or not at all, and only if fits still accepts
+// reply with it. The caller adds the response option.
+func Merge(reply *wire.Message, extras []*wire.Message, fits func(reply *wire.Message, listed []uint16) bool) (listed []uint16) {
+	if reply.Flags.Has(wire.TC) {
+		return nil
+	}
+	const compared = wire.AA | wire.TC | wire.RA | wire.AD
+	for _, extra := range extras {
+		if extra.Rcode != reply.Rcode || (extra.Flags ^ reply.Flags).Has(compared) {
+			continue
+		}
+		answer, authority, additional := reply.Answer, reply.Authority, reply.Additional
+		reply.Answer = Union(answer, extra.Answer)
+		reply.Authority = Union(authority, extra.Authority)
+		reply.Additional = Union(additional, extra.Additional)
+		if with := append(listed, extra.Question.Type); fits(reply, with) {
+			listed = with
+		} else {
+			reply.Answer, reply.Authority, reply.Additional = answer, authority, additional
+		}
+	}
+	return listed
+}
+
+// Union appends to section the RRsets of more that it lacks, with their
+// signatures. Of two versions of one RRset, fetched at different times, the
+// first stays: mixing them would make a set that never existed (RFC 2181 §5.4).
+func Union(section, more []wire.Record) []wire.Record {
+	had, known := section, false
+	for i, r := range more {
+		if i == 0 || !sameSet(r, more[i-1]) {
+			known = slices.ContainsFunc(had, func(old wire.Record) bool { return sameSet(old, r) })
+		}
+		if !known {
+			section = append(section, r)
+		}
+	}
+	return section
+}
+
+// sameSet keeps apart the two NSEC records of a zone cut, the parent's and the
+// child's, and the signatures that different zones made at one name.
+func sameSet(a, b wire.Record) bool {
+	if a.Type != b.Type || a.SetType() != b.SetType() || a.Class != b.Class || !a.Name.Equal(b.Name) {
+		return false
+	}
+	return a.Signer().Equal(b.Signer()) && (a.Type != dns.TypeNSEC || a.Same(b))
+}
