@@ -1,0 +1,67 @@
+// Package resolvconf reads the nameservers of a resolv.conf file.
+package resolvconf
+
+import (
+	"net/netip"
+	"slices"
+	"strings"
+)
+
+const (
+	// MaxFileSize is far above any real file, which has a few lines.
+	MaxFileSize = 1 << 20
+	// maxServers is as many as can serve one route. The C library uses three.
+	maxServers  = 8
+	defaultPort = 53
+)
+
+// Parse returns the first distinct nameservers of text, in order. Like the C
+// library, it ignores the lines that it does not understand.
+func Parse(text string) []netip.AddrPort {
+	var servers []netip.AddrPort
+	for line := range strings.Lines(text) {
+		if i := strings.IndexAny(line, "#;"); i >= 0 {
+			line = line[:i]
+		}
+		fields := strings.Fields(strings.ReplaceAll(line, ",", " "))
+		if len(fields) == 0 || !strings.EqualFold(fields[0], "nameserver") {
+			continue
+		}
+		for _, field := range fields[1:] {
+			server, ok := parseServer(field)
+			if !ok {
+				break // the rest is a remark
+			}
+			if len(servers) < maxServers && !slices.Contains(servers, server) {
+				servers = append(servers, server)
+			}
+		}
+	}
+	return servers
+}
+
+// parseServer reads an address in the forms ADDR, [ADDR], ADDR:PORT, [ADDR]:PORT
+// (OpenBSD, for IPv4 too) and ADDR.PORT (macOS).
+func parseServer(field string) (netip.AddrPort, bool) {
+	server, err := netip.ParseAddrPort(field)
+	if err != nil {
+		server, err = parseRareForm(field)
+	}
+	return netip.AddrPortFrom(server.Addr().Unmap(), server.Port()), err == nil && server.Port() != 0
+}
+
+func parseRareForm(field string) (netip.AddrPort, error) {
+	bare := strings.NewReplacer("[", "", "]", "").Replace(field)
+	if addr, err := netip.ParseAddr(bare); err == nil && !strings.Contains(field, "]:") {
+		return netip.AddrPortFrom(addr, defaultPort), nil
+	}
+	i := strings.LastIndexAny(bare, ".:")
+	if i < 0 {
+		return netip.ParseAddrPort(bare)
+	}
+	host, port := bare[:i], bare[i+1:]
+	if strings.Contains(host, ":") {
+		host = "[" + host + "]"
+	}
+	return netip.ParseAddrPort(host + ":" + port)
+}
