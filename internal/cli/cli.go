@@ -16,7 +16,7 @@ import (
 	"syscall"
 	"unicode"
 
-	"mqproxy/internal/config"
+	"mqproxy/internal/spelling"
 )
 
 // The exit statuses.
@@ -133,7 +133,7 @@ func findCommand(name string) (command, error) {
 		return command{}, usageErrorf("the small build has no %s command; use the full build", name)
 	}
 	return command{}, usageErrorf("unknown command %q; did you mean %q? \"mqproxy help\" lists them all",
-		name, config.Nearest(strings.ToLower(name), append(names, "help")))
+		name, spelling.Nearest(strings.ToLower(name), append(names, "help")))
 }
 
 func newFlagSet(cmd command) *flag.FlagSet {

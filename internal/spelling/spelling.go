@@ -1,4 +1,5 @@
-package config
+// Package spelling finds the word that a mistyped one was meant to be.
+package spelling
 
 // Nearest returns the known word that takes the fewest edits to reach from
 // word; of equals, the first.
