@@ -11,11 +11,10 @@ import (
 	"os"
 	"os/signal"
 	"slices"
-	"strconv"
 	"strings"
 	"syscall"
-	"unicode"
 
+	"mqproxy/internal/printable"
 	"mqproxy/internal/spelling"
 )
 
@@ -69,28 +68,12 @@ func exitStatus(c console, err error) int {
 	if err == nil {
 		return exitOK
 	}
-	fmt.Fprintln(c.stderr, "mqproxy:", oneLine(err.Error()))
+	// An error may quote a file or a server.
+	fmt.Fprintln(c.stderr, "mqproxy:", printable.String(strings.ReplaceAll(strings.TrimSpace(err.Error()), "\n", "; ")))
 	if errors.As(err, new(usageError)) {
 		return exitUsage
 	}
 	return exitFailed
-}
-
-// oneLine escapes what a terminal would not show as text, since an error may
-// quote a file or a server.
-func oneLine(text string) string {
-	var line strings.Builder
-	for _, r := range strings.TrimSpace(text) {
-		switch {
-		case r == '\n':
-			line.WriteString("; ")
-		case unicode.IsPrint(r):
-			line.WriteRune(r)
-		default:
-			line.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
-		}
-	}
-	return line.String()
 }
 
 func dispatch(ctx context.Context, c console, args []string) error {

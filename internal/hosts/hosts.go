@@ -41,7 +41,7 @@ type Table struct {
 	seed  maphash.Seed
 	count int
 
-	sets    [][]netip.Addr // the names with one address share its set
+	sets    [][]netip.Addr
 	reverse map[netip.Addr][]wire.Name
 	skipped []int
 }
@@ -50,11 +50,11 @@ type Table struct {
 // all their addresses.
 func Parse(text string) *Table {
 	t := &Table{slots: make([]uint32, 16), seed: maphash.MakeSeed(), reverse: map[netip.Addr][]wire.Name{}}
-	singles := map[netip.Addr]uint32{}
+	b := builder{t, map[[2]netip.Addr]uint32{}}
 	number := 0
 	for line := range strings.Lines(text) {
 		number++
-		if !t.addLine(line, singles) && len(t.skipped) < maxSkipped {
+		if !b.addLine(line) && len(t.skipped) < maxSkipped {
 			t.skipped = append(t.skipped, number)
 		}
 	}
@@ -62,9 +62,16 @@ func Parse(text string) *Table {
 	return t
 }
 
-// addLine reports whether it understood all of the line. The index in t.sets
-// of each one-address set is kept in singles.
-func (t *Table) addLine(line string, singles map[netip.Addr]uint32) bool {
+// A builder fills a Table.
+type builder struct {
+	*Table
+	// shared finds the sets of one or two addresses, which names share: a block
+	// list gives all of its names 0.0.0.0, or that and ::.
+	shared map[[2]netip.Addr]uint32
+}
+
+// addLine reports whether it understood all of the line.
+func (b builder) addLine(line string) bool {
 	if i := strings.IndexAny(line, "#;"); i >= 0 {
 		line = line[:i]
 	}
@@ -81,7 +88,7 @@ func (t *Table) addLine(line string, singles map[netip.Addr]uint32) bool {
 			}
 			addr = parsed.WithZone("") // a record cannot carry one
 		} else if name, ok := appendName(buf[:0], field); ok {
-			t.add(name, addr, singles)
+			b.add(name, addr)
 			good++
 		} else {
 			bad++
@@ -109,38 +116,43 @@ func notInHostName(r rune) bool {
 	return (r < 'a' || r > 'z') && (r < '0' || r > '9') && r != '-' && r != '_'
 }
 
-func (t *Table) add(name wire.Name, addr netip.Addr, singles map[netip.Addr]uint32) {
-	if offset := *t.slot(name); offset == 0 {
-		set, ok := singles[addr]
-		if !ok {
-			set = t.newSet([]netip.Addr{addr})
-			singles[addr] = set
-		}
-		t.insert(name, set)
-	} else if !t.extend(offset, addr) {
+func (b builder) add(name wire.Name, addr netip.Addr) {
+	if offset := *b.slot(name); offset == 0 {
+		b.insert(name, b.setOf(addr))
+	} else if !b.extend(offset, addr) {
 		return
 	}
-	if names := t.reverse[addr]; !addr.IsUnspecified() && len(names) < maxNames {
-		t.reverse[addr] = append(names, bytes.Clone(name))
+	if names := b.reverse[addr]; !addr.IsUnspecified() && len(names) < maxNames {
+		b.reverse[addr] = append(names, bytes.Clone(name))
 	}
 }
 
-func (t *Table) newSet(addrs []netip.Addr) uint32 {
-	t.sets = append(t.sets, addrs)
-	return uint32(len(t.sets) - 1)
+// setOf returns the index of a set of up to three addresses. One of three is
+// always new, so that it can grow in place.
+func (b builder) setOf(addrs ...netip.Addr) uint32 {
+	var key [2]netip.Addr
+	isShared := copy(key[:], addrs) == len(addrs)
+	if set, ok := b.shared[key]; ok && isShared {
+		return set
+	}
+	set := uint32(len(b.sets))
+	b.sets = append(b.sets, slices.Clone(addrs))
+	if isShared {
+		b.shared[key] = set
+	}
+	return set
 }
 
 // extend gives the name at offset another address, unless it has it or is full.
-func (t *Table) extend(offset uint32, addr netip.Addr) bool {
-	set := t.setAt(offset)
-	switch addrs := t.sets[set]; {
+func (b builder) extend(offset uint32, addr netip.Addr) bool {
+	set := b.setAt(offset)
+	switch addrs := b.sets[set]; {
 	case len(addrs) == maxAddrs || slices.Contains(addrs, addr):
 		return false
-	case len(addrs) > 1:
-		t.sets[set] = append(addrs, addr)
+	case len(addrs) > 2:
+		b.sets[set] = append(addrs, addr)
 	default:
-		// Block lists give each name the same two addresses, 0.0.0.0 and ::.
-		binary.LittleEndian.PutUint32(t.entries[offset-setSize:], t.newSet([]netip.Addr{addrs[0], addr}))
+		binary.LittleEndian.PutUint32(b.entries[offset-setSize:], b.setOf(append(slices.Clip(addrs), addr)...))
 	}
 	return true
 }

@@ -1,23 +1,22 @@
 // Package spelling finds the word that a mistyped one was meant to be.
 package spelling
 
-// Nearest returns the known word that takes the fewest edits to reach from
-// word; of equals, the first.
+// Nearest returns the known word that has the largest share of its letters and
+// word's in common with word, in order; of equals, the first. An edit distance
+// would favour short unrelated words.
 func Nearest(word string, known []string) string {
-	nearest, least := "", 0
-	for i, candidate := range known {
-		if d := distance(word, candidate); i == 0 || d < least {
-			nearest, least = candidate, d
+	nearest, best := "", -1.0
+	for _, candidate := range known {
+		if share := float64(inCommon(word, candidate)) / float64(len(word)+len(candidate)); share > best {
+			nearest, best = candidate, share
 		}
 	}
 	return nearest
 }
 
-// distance counts the insertions and deletions between a and b. A substitution
-// is both, so that a short unrelated word does not beat one that contains the
-// other.
-func distance(a, b string) int {
-	common := make([]int, len(b)+1) // the longest common subsequence with each prefix of b
+// inCommon returns the length of the longest common subsequence.
+func inCommon(a, b string) int {
+	common := make([]int, len(b)+1) // for each prefix of b
 	for i := range len(a) {
 		diagonal := 0
 		for j := range len(b) {
@@ -30,5 +29,5 @@ func distance(a, b string) int {
 			diagonal = above
 		}
 	}
-	return len(a) + len(b) - 2*common[len(b)]
+	return common[len(b)]
 }

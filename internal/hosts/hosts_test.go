@@ -1,0 +1,150 @@
+package hosts
+
+import (
+	"fmt"
+	"net/netip"
+	"runtime"
+	"slices"
+	"strings"
+	"testing"
+
+	"mqproxy/internal/wire"
+)
+
+const sample = `# a comment
+127.0.0.1	localhost
+fe80::1%lo0 localhost
+  192.0.2.1   NAS.Lan. nas#storage
+192.0.2.2` + "\u00A0" + `printer ; upstairs
+2001:DB8::1 nas.lan
+192.0.2.1 nas.lan backup
+0.0.0.0 ads.example
+:: ads.example
+0.0.0.0 tracker.example
+192.0.2.300 typo
+192.0.2.3
+192.0.2.4 *.lan büro a..b kept
+`
+
+func TestLookup(t *testing.T) {
+	table := Parse(sample)
+	for name, want := range map[string]string{
+		"localhost":       "[127.0.0.1 fe80::1]",
+		"nas.lan":         "[192.0.2.1 2001:db8::1]",
+		"nas":             "[192.0.2.1]",
+		"printer":         "[192.0.2.2]",
+		"ads.example":     "[0.0.0.0 ::]",
+		"tracker.example": "[0.0.0.0]",
+		"kept":            "[192.0.2.4]",
+		"storage":         "[]",
+		"upstairs":        "[]",
+		"typo":            "[]",
+		"lan":             "[]",
+		"www.nas.lan":     "[]",
+		".":               "[]",
+	} {
+		if addrs, found := table.Lookup(wire.MustName(name)); fmt.Sprint(addrs) != want || found != (want != "[]") {
+			t.Errorf("%s: %v, %t; want %s", name, addrs, found, want)
+		}
+	}
+	if got := table.Skipped(); !slices.Equal(got, []int{11, 12, 13}) {
+		t.Errorf("skipped lines %v", got)
+	}
+}
+
+func TestNames(t *testing.T) {
+	table := Parse(sample)
+	for addr, want := range map[string]string{
+		"192.0.2.1": "[nas.lan. nas. backup.]", "2001:db8::1": "[nas.lan.]", "0.0.0.0": "[]", "::": "[]", "192.0.2.3": "[]",
+	} {
+		if got := fmt.Sprint(table.Names(netip.MustParseAddr(addr))); got != want {
+			t.Errorf("%s: %s; want %s", addr, got, want)
+		}
+	}
+}
+
+func TestNilTableIsEmpty(t *testing.T) {
+	var table *Table
+	if _, found := table.Lookup(wire.MustName("localhost")); found || table.Names(netip.IPv6Loopback()) != nil || table.Skipped() != nil {
+		t.Error("a nil table has entries")
+	}
+}
+
+func TestLimits(t *testing.T) {
+	longest := strings.Repeat(strings.Repeat("a", 63)+".", 3) + strings.Repeat("a", 61)
+	var text strings.Builder
+	fmt.Fprintf(&text, "::1 %s\n::1 %sa\n::1 %s\n", longest, longest, strings.Repeat("a", 64))
+	for i := range 100 {
+		fmt.Fprintf(&text, "192.0.2.%d many\n127.0.0.1 host%d\nnonsense\n", i, i)
+	}
+	table := Parse(text.String())
+	if _, found := table.Lookup(wire.MustName(longest)); !found {
+		t.Error("the longest name is missing")
+	}
+	if addrs, _ := table.Lookup(wire.MustName("many")); len(addrs) != maxAddrs {
+		t.Errorf("%d addresses", len(addrs))
+	}
+	if names := table.Names(netip.MustParseAddr("127.0.0.1")); len(names) != maxNames {
+		t.Errorf("%d names", len(names))
+	}
+	if skipped := table.Skipped(); len(skipped) != maxSkipped || skipped[0] != 2 || skipped[1] != 3 {
+		t.Errorf("skipped lines %v", skipped)
+	}
+}
+
+func TestBlockListStaysLean(t *testing.T) {
+	const names, bytesPerName = 200_000, 50
+	for _, format := range []string{"127.0.0.1 %s\n", "0.0.0.0 %s\n:: %[1]s\n"} {
+		var text strings.Builder
+		for i := range names {
+			fmt.Fprintf(&text, format, fmt.Sprintf("ads%d.tracker.example", i))
+		}
+		before := liveHeap()
+		table := Parse(text.String())
+		used := (liveHeap() - before) / names
+		runtime.KeepAlive(&text)
+		if t.Logf("%q: %d bytes per name", format, used); used > bytesPerName {
+			t.Errorf("want at most %d", bytesPerName)
+		}
+		for i := 0; i < 2*names; i += 97 {
+			addrs, _ := table.Lookup(wire.MustName(fmt.Sprintf("ads%d.tracker.example", i)))
+			if i < names && len(addrs) != strings.Count(format, "\n") || i >= names && addrs != nil {
+				t.Fatalf("name %d has %v", i, addrs)
+			}
+		}
+	}
+}
+
+func liveHeap() int64 {
+	var stats runtime.MemStats
+	runtime.GC()
+	runtime.ReadMemStats(&stats)
+	return int64(stats.HeapAlloc)
+}
+
+func TestLookupDoesNotAllocate(t *testing.T) {
+	table, name := Parse(sample), wire.MustName("nas.lan")
+	if n := testing.AllocsPerRun(100, func() {
+		var buf [wire.MaxName]byte
+		table.Lookup(name.AppendLower(buf[:0]))
+	}); n != 0 {
+		t.Errorf("%v allocations", n)
+	}
+}
+
+// FuzzParse holds each reverse entry to its forward one.
+func FuzzParse(f *testing.F) {
+	f.Add(sample)
+	f.Add("::1 a b\n::2 a b\n::3 a\n::4 b c\n")
+	f.Fuzz(func(t *testing.T, text string) {
+		table := Parse(text)
+		for addr, names := range table.reverse {
+			for _, name := range names {
+				addrs, _ := table.Lookup(wire.MustName(name.String()))
+				if !slices.Contains(addrs, addr) || len(addrs) > maxAddrs {
+					t.Fatalf("%s names %s, which has %v", addr, name, addrs)
+				}
+			}
+		}
+	})
+}
