@@ -1,0 +1,14 @@
+//go:build small
+
+package upstream
+
+import (
+	"crypto/tls"
+	"errors"
+
+	"mqproxy/internal/address"
+)
+
+func httpsConnector(dialer, *tls.Config, address.Address) (connector, error) {
+	return nil, errors.New("the small build has no https (DoH); use tls or quic, or the full build")
+}
