@@ -1,0 +1,48 @@
+# The deb, the rpm and the OpenWrt package. packaging/release sets the variables.
+name: mqproxy
+arch: ${ARCH}
+version: ${VERSION}
+version_schema: none
+section: net
+maintainer: The mqproxy authors
+license: MIT
+description: |-
+  DNS forwarder that merges A, AAAA and HTTPS lookups into one query
+  mqproxy is a caching forwarder for UDP, TCP, DoT, DoQ and DoH that speaks
+  MQTYPE (RFC 10029). Installing it does not change the system's resolver.
+umask: 0o022
+rpm:
+  buildhost: localhost
+ipk:
+  fields:
+    Require-User: mqproxy:mqproxy
+
+overrides:
+  deb: &systemd
+    recommends: [ca-certificates]
+    scripts:
+      postinstall: packaging/systemd/postinstall
+      preremove: packaging/systemd/preremove
+      postremove: packaging/systemd/postremove
+    contents:
+      - &binary {src: "${BINARY}", dst: /usr/bin/mqproxy, expand: true, file_info: {mode: 0755}}
+      - {src: "${MANUAL}", dst: /usr/share/man/man1/mqproxy.1.gz, expand: true, file_info: &plain {mode: 0644}}
+      - {dst: /etc/mqproxy, type: dir, file_info: {mode: 0755}}
+      - {src: packaging/systemd/config.toml, dst: /etc/mqproxy/config.toml, type: config|noreplace, file_info: *plain}
+      - {src: packaging/systemd/mqproxy.service, dst: /usr/lib/systemd/system/mqproxy.service, file_info: *plain}
+      - {src: packaging/systemd/mqproxy.socket, dst: /usr/lib/systemd/system/mqproxy.socket, file_info: *plain}
+      - {src: packaging/systemd/sysusers.conf, dst: /usr/lib/sysusers.d/mqproxy.conf, file_info: *plain}
+      - {src: LICENSE, dst: /usr/share/doc/mqproxy/copyright, file_info: *plain}
+      - {src: config.example.toml, dst: /usr/share/doc/mqproxy/config.example.toml, file_info: *plain}
+      - {src: docs/*.md, dst: /usr/share/doc/mqproxy/, file_info: *plain}
+  rpm: *systemd
+  ipk:
+    scripts:
+      postinstall: packaging/openwrt/postinst
+      preremove: packaging/openwrt/prerm
+    contents:
+      - *binary
+      - {src: packaging/openwrt/config.toml, dst: /etc/mqproxy/config.toml, type: config|noreplace, file_info: *plain}
+      - {src: packaging/openwrt/mqproxy.init, dst: /etc/init.d/mqproxy, file_info: {mode: 0755}}
+      - {src: packaging/openwrt/capabilities.json, dst: /etc/capabilities/mqproxy.json, file_info: *plain}
+      - {src: packaging/openwrt/keep, dst: /lib/upgrade/keep.d/mqproxy, file_info: *plain}
