@@ -1,0 +1,157 @@
+package proxy
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/miekg/dns"
+
+	"mqproxy/internal/address"
+	"mqproxy/internal/mqtype"
+	"mqproxy/internal/wire"
+	"mqproxy/upstream"
+)
+
+// Validate returns the first reason why New would fail. It names settings by
+// their keys in the config file.
+func (o Options) Validate() error {
+	switch {
+	case o.Timeout <= 0:
+		return errors.New("timeout: must be above zero")
+	case o.Recheck <= 0:
+		return errors.New("capability.recheck: must be above zero")
+	case o.Cache.Size < 0 || o.Cache.Size > MaxCacheSize:
+		return fmt.Errorf("cache.size: must be from 0 to %d", MaxCacheSize)
+	case o.Cache.ServeStale < 0:
+		return errors.New("cache.serve_stale: must not be negative")
+	case o.Server.MaxTypes < 0 || o.Server.MaxTypes > MaxServerTypes:
+		return fmt.Errorf("server.max_types: must be from 0 to %d", MaxServerTypes)
+	case o.Server.Wait < 0:
+		return errors.New("server.wait: must not be negative")
+	}
+	if _, err := o.Server.dialects(); err != nil {
+		return err
+	}
+	if err := o.Batch.validate(); err != nil {
+		return err
+	}
+	if _, err := o.DNSSEC.newValidator(nil); err != nil {
+		return err
+	}
+	return validateUpstreams(o.Upstreams)
+}
+
+func (b BatchOptions) validate() error {
+	switch {
+	case b.Mode != Predict && b.Mode != Window && b.Mode != Off:
+		return fmt.Errorf("batch.mode: unknown mode %q; use predict, window or off", b.Mode)
+	case b.Window < 0:
+		return errors.New("batch.window: must not be negative")
+	case len(b.Types) > MaxBatchTypes:
+		return fmt.Errorf("batch.types: at most %d types", MaxBatchTypes)
+	}
+	for i, t := range b.Types {
+		if !wire.IsDataType(t) {
+			return fmt.Errorf("batch.types: %s is not a data type and cannot be merged", dns.Type(t))
+		}
+		if slices.Contains(b.Types[:i], t) {
+			return fmt.Errorf("batch.types: %s is listed twice", dns.Type(t))
+		}
+	}
+	return nil
+}
+
+func (s ServerOptions) dialects() ([]mqtype.Dialect, error) {
+	dialects := []mqtype.Dialect{{}}
+	if len(s.Draft06Codes) > 0 {
+		d, err := mqtype.NewDialect("draft-06", s.Draft06Codes)
+		if err != nil {
+			return nil, fmt.Errorf("server.draft_06_codes: %w", err)
+		}
+		dialects = append(dialects, d)
+	}
+	if s.Bellis06Code != 0 {
+		d, err := mqtype.NewDialect("bellis-06", []uint16{s.Bellis06Code})
+		if err == nil && slices.Contains(s.Draft06Codes, s.Bellis06Code) {
+			err = errors.New("draft-06 has that code; give each dialect its own")
+		}
+		if err != nil {
+			return nil, fmt.Errorf("server.bellis_06_code: %w", err)
+		}
+		dialects = append(dialects, d)
+	}
+	return dialects, nil
+}
+
+func validateUpstreams(upstreams []Upstream) error {
+	addresses, serving := map[string]bool{}, map[string]int{}
+	for i, u := range upstreams {
+		suffixes, err := u.validate()
+		if err != nil {
+			return fmt.Errorf("upstream %d: %w", i+1, err)
+		}
+		if addresses[u.label()] {
+			return fmt.Errorf("upstream %d: %s is listed twice; give one entry all its domains", i+1, u.Address)
+		}
+		addresses[u.label()] = true
+		for _, suffix := range suffixes {
+			if serving[string(suffix)]++; serving[string(suffix)] > MaxRouteUpstreams {
+				return fmt.Errorf("upstream %d: more than %d upstreams serve %q", i+1, MaxRouteUpstreams, suffix)
+			}
+		}
+	}
+	return nil
+}
+
+func (u Upstream) validate() ([]wire.Name, error) {
+	if u.Address != System {
+		client, err := upstream.New(u.Options)
+		if err != nil {
+			return nil, err
+		}
+		_ = client.Close()
+	}
+	if _, err := mqtype.NewDialect(u.Dialect, u.OptionCodes); err != nil {
+		return nil, err
+	}
+	return u.suffixes()
+}
+
+// suffixes returns the domains that u serves: the root, if it names none.
+func (u Upstream) suffixes() ([]wire.Name, error) {
+	if len(u.Domains) == 0 {
+		return []wire.Name{wire.Root()}, nil
+	}
+	names, err := parseNames(u.Domains)
+	if err != nil {
+		return nil, fmt.Errorf("domains: %w", err)
+	}
+	return names, nil
+}
+
+// label is the address in the one form that logs, metrics and verdicts use.
+func (u Upstream) label() string {
+	a, err := address.Parse(u.Address)
+	if err != nil || u.Address == System {
+		return u.Address
+	}
+	if a.Scheme == "" {
+		a.Scheme = address.UDP
+	}
+	return a.String()
+}
+
+func parseNames(texts []string) ([]wire.Name, error) {
+	var names []wire.Name
+	for _, text := range texts {
+		name, err := wire.ParseName(text)
+		if err != nil {
+			return nil, err
+		}
+		if !slices.ContainsFunc(names, name.Equal) {
+			names = append(names, name.Lower())
+		}
+	}
+	return names, nil
+}

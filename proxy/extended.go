@@ -1,0 +1,124 @@
+package proxy
+
+import (
+	"bytes"
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"mqproxy/internal/dnssec"
+	"mqproxy/internal/mqtype"
+	"mqproxy/internal/wire"
+)
+
+// A gathering collects the answers for several types of one name.
+type gathering struct {
+	types []uint16
+	wait  time.Duration  // how long the others may lag behind the first type
+	done  func([]answer) // called once; a type that was not ready has no packed bytes
+
+	mu      sync.Mutex
+	answers []answer // nil after done
+	missing int
+	started bool // every answer that was at hand is in
+	timer   *time.Timer
+}
+
+func (p *Proxy) gather(about subject, types []uint16, wait time.Duration, now instant, done func([]answer)) {
+	g := &gathering{types: types, wait: wait, done: done, answers: make([]answer, len(types)), missing: len(types)}
+	s := p.getScratch()
+	p.resolve(about, types, g, now, s)
+	p.release(s)
+	g.update(func() { g.started = true })
+}
+
+func (g *gathering) deliver(qtype uint16, a answer) {
+	g.update(func() {
+		a.packed = bytes.Clone(a.packed)
+		g.answers[slices.Index(g.types, qtype)] = a
+		g.missing--
+	})
+}
+
+func (g *gathering) update(change func()) {
+	g.mu.Lock()
+	answers := g.answers
+	if answers == nil {
+		g.mu.Unlock()
+		return
+	}
+	change()
+	complete := g.missing == 0
+	switch {
+	case complete:
+		if g.answers = nil; g.timer != nil {
+			g.timer.Stop()
+		}
+	case g.started && g.timer == nil && g.wait != never && answers[0].packed != nil:
+		g.timer = time.AfterFunc(g.wait, func() { g.update(func() { g.missing = 0 }) })
+	}
+	g.mu.Unlock()
+	if complete {
+		g.done(answers)
+	}
+}
+
+// serveExtended answers a query with MQTYPE, CHAIN or both. Each type takes the
+// same way as any query, so the upstream need support neither.
+func (p *Proxy) serveExtended(r *request) {
+	types := append([]uint16{r.qtype}, r.extra...)
+	p.gather(r.subject, types, p.options.Server.Wait, r.arrived, func(answers []answer) {
+		primary := answers[0]
+		// One Extended DNS Error has to speak for every type in the reply.
+		answers = slices.DeleteFunc(answers, func(a answer) bool { return a.packed == nil || a.note.tag() != primary.note.tag() })
+		messages := unpackAll(answers)
+		withChain := func(ctx context.Context) { r.sendExtended(primary, messages, p.buildChain(ctx, r, messages)) }
+		if !r.getsChain() || !messages[0].Answered() || !p.tasks.start(withChain) {
+			r.sendExtended(primary, messages, nil)
+		}
+	})
+}
+
+func unpackAll(answers []answer) []*wire.Message {
+	messages := make([]*wire.Message, len(answers))
+	for i, a := range answers {
+		messages[i] = new(wire.Message)
+		unpackOwn(messages[i], a.packed)
+	}
+	return messages
+}
+
+// sendExtended builds the reply in the order of RFC 10029 §3.4: the primary
+// answer, then each extra type that agrees with it and fits, then the chain.
+func (r *request) sendExtended(primary answer, messages []*wire.Message, links []dnssec.Link) {
+	s := r.proxy.getScratch()
+	defer r.proxy.release(s)
+	if !r.wantsAD() {
+		for _, m := range messages {
+			m.Flags &^= wire.AD
+		}
+	}
+	reply := messages[0]
+	fits := func(m *wire.Message, options wire.Options) bool { return s.size(m) <= r.room(len(options)) }
+	fit(reply, r.room(len(r.options(nil, nil))), s)
+	listed := mqtype.Merge(reply, messages[1:], func(m *wire.Message, listed []uint16) bool {
+		return fits(m, r.options(listed, nil))
+	})
+	var lowest wire.Name
+	if r.getsChain() && reply.Answered() && !reply.Flags.Has(wire.TC) {
+		lowest = r.addChain(reply, links, func(lowest wire.Name) bool { return fits(reply, r.options(listed, lowest)) })
+	}
+	r.send(reply, primary.note, r.options(listed, lowest), primary.source, s)
+}
+
+// options returns the MQTYPE and CHAIN options of the reply.
+func (r *request) options(listed []uint16, lowest wire.Name) (options wire.Options) {
+	if r.merged {
+		options = r.dialect.AddResponse(options, listed)
+	}
+	if r.chain.asked {
+		options = options.Add(wire.OptionChain, lowest)
+	}
+	return options
+}

@@ -1,0 +1,139 @@
+package proxy
+
+import (
+	"encoding/binary"
+	"slices"
+
+	"github.com/miekg/dns"
+
+	"mqproxy/internal/wire"
+)
+
+// padBlock is the size that padded replies are a multiple of (RFC 8467 §4.1).
+const padBlock = 468
+
+// finish turns the packed answer at buf[start:] into this client's reply, in
+// place: its ID, flags and spelling, and an OPT record of its own that has the
+// given options. It reports false if the reply is too large.
+func (s *shape) finish(buf []byte, start int, spelling wire.Name, rcode int, n note, options wire.Options) ([]byte, bool) {
+	msg := buf[start:]
+	bits := wire.Flags(binary.BigEndian.Uint16(msg[2:]))&^(wire.RD|wire.CD) | wire.QR | wire.RA | s.flags&(wire.RD|wire.CD)
+	if !s.wantsAD() {
+		bits &^= wire.AD
+	}
+	binary.BigEndian.PutUint32(msg, uint32(s.id)<<16|uint32(bits))
+	copy(msg[wire.HeaderSize:], spelling)
+	if !s.edns {
+		return buf, len(msg) <= s.limit
+	}
+	binary.BigEndian.PutUint16(msg[10:], binary.BigEndian.Uint16(msg[10:])+1)
+
+	opt := wire.EDNS{Size: wire.UDPSize, Options: options}
+	if s.do {
+		opt.Flags = wire.DO
+	}
+	data := len(buf) + wire.OPTSize
+	out := wire.Options(opt.Append(buf, rcode))
+	if s.hasCookie {
+		out = out.Add(wire.OptionCookie, s.cookie[:])
+	}
+	// An explanation is never worth a truncation (RFC 8914 §3).
+	if room := s.limit - (len(out) - start) - wire.OptionSize - 2; n.present && room >= 0 {
+		out = out.AddError(n.code, n.text[:min(len(n.text), room)])
+	}
+	if s.pad {
+		out = out.Pad(len(out)-start, padBlock, s.limit)
+	}
+	binary.BigEndian.PutUint16(out[data-2:], uint16(len(out)-data))
+	return out, len(out)-start <= s.limit
+}
+
+// wantsAD follows RFC 6840 §5.8.
+func (s *shape) wantsAD() bool { return s.do || s.flags.Has(wire.AD) }
+
+// room returns the size that a message may have before finish adds the OPT
+// record with options of the given size.
+func (s *shape) room(options int) int {
+	if !s.edns {
+		return s.limit
+	}
+	if s.hasCookie {
+		options += wire.OptionSize + len(s.cookie)
+	}
+	return s.limit - wire.OPTSize - options
+}
+
+// fit makes m no larger than room. It first drops the records that a client can
+// do without; if that is not enough it drops all and sets TC, so that no RRset
+// is ever split (RFC 2181 §9).
+func fit(m *wire.Message, room int, s *scratch) {
+	if s.size(m) <= room {
+		return
+	}
+	if m.Additional = m.Additional[:0]; s.size(m) <= room {
+		return
+	}
+	if len(m.Answer) > 0 {
+		m.Authority = slices.DeleteFunc(m.Authority, func(r wire.Record) bool { return r.SetType() == dns.TypeNS })
+	}
+	if s.size(m) > room {
+		m.Answer, m.Authority, m.Flags = m.Answer[:0], m.Authority[:0], m.Flags|wire.TC
+	}
+}
+
+// deliver answers a request for one type.
+func (r *request) deliver(_ uint16, a answer) {
+	s := r.proxy.getScratch()
+	defer r.proxy.release(s)
+	rcode := int(a.packed[3] & 15)
+	var fits bool
+	if s.buf, fits = r.finish(append(s.buf, a.packed...), 0, r.spelling, rcode, a.note, nil); fits {
+		r.conclude(s.buf, rcode, a.source)
+		return
+	}
+	unpackOwn(&s.message, a.packed)
+	fit(&s.message, r.room(0), s)
+	r.send(&s.message, a.note, nil, a.source, s)
+}
+
+// refuse answers a request without resolving it.
+func (r *request) refuse(f *failure) {
+	s := r.proxy.getScratch()
+	defer r.proxy.release(s)
+	m := wire.Message{Opcode: r.opcode, Rcode: f.rcode, Question: wire.Question{Name: r.name, Type: r.qtype, Class: r.class}}
+	var options wire.Options
+	if r.merged && f.rcode != dns.RcodeFormatError {
+		options = r.dialect.AddResponse(nil, nil) // RFC 10029 §3.4
+	}
+	r.send(&m, f.note, options, fromRejection, s)
+}
+
+// send replies with m, which fits.
+func (r *request) send(m *wire.Message, n note, options wire.Options, from source, s *scratch) {
+	s.buf, _ = r.finish(m.Append(s.buf[:0]), 0, r.spelling, m.Rcode, n, options)
+	r.conclude(s.buf, m.Rcode, from)
+}
+
+func (r *request) conclude(reply []byte, rcode int, from source) {
+	p := r.proxy
+	p.stats.answered(from, r.hash)
+	if p.options.OnQuery != nil && r.name != nil {
+		now, _ := p.clock.read()
+		p.options.OnQuery(Event{
+			Time: p.clock.wall(r.arrived.awake), Client: r.from.Addr, Name: r.spelling.String(), Type: r.qtype, Extra: r.extra,
+			Rcode: rcode, Source: from.String(), Duration: now.awake - r.arrived.awake,
+		})
+	}
+	r.respond(reply)
+	if r.place != nil {
+		p.admission.leave(r.place)
+	}
+}
+
+// unpackOwn unpacks what this package packed. Only a message that expands past
+// the limit can fail, and that becomes SERVFAIL.
+func unpackOwn(m *wire.Message, packed []byte) {
+	if m.Unpack(packed) != nil {
+		*m = wire.Message{Rcode: dns.RcodeServerFailure, Question: m.Question}
+	}
+}

@@ -1,0 +1,169 @@
+package proxy
+
+import (
+	"sync/atomic"
+
+	"github.com/miekg/dns"
+
+	"mqproxy/internal/cookie"
+	"mqproxy/internal/mqtype"
+	"mqproxy/internal/wire"
+)
+
+// A shape is all that makes one client's reply differ from another's.
+type shape struct {
+	id        uint16
+	flags     wire.Flags // of the query
+	limit     int        // on the reply's size
+	edns, do  bool
+	pad       bool
+	proven    bool // the client's address is
+	hasCookie bool
+	cookie    [cookie.Size]byte
+}
+
+// A request is a client's query that the hit path did not answer.
+type request struct {
+	proxy   *Proxy
+	from    Client
+	respond func([]byte)
+	arrived instant
+	place   *atomic.Int32 // its client's count of queries in flight, once admitted
+
+	shape
+	subject
+	opcode   int
+	spelling wire.Name // the name as the client wrote it; nil without a question
+	qtype    uint16
+
+	merged  bool // it has a valid MQTYPE option
+	dialect mqtype.Dialect
+	extra   []uint16
+	chain   chainRequest
+}
+
+var (
+	errNotAllowed = failed(dns.RcodeRefused, dns.ExtendedErrorCodeProhibited, "")
+	errNotForward = failed(dns.RcodeRefused, dns.ExtendedErrorCodeNotSupported, "not forwarded")
+	errOpcode     = &failure{rcode: dns.RcodeNotImplemented}
+	errFormat     = &failure{rcode: dns.RcodeFormatError}
+)
+
+// read fills in r from query, using m. It returns the reply for a query that is
+// not to be resolved, and false for a message that gets none.
+func (p *Proxy) read(r *request, m *wire.Message, query []byte, from Client) (refusal *failure, ok bool) {
+	err := m.Unpack(query)
+	if len(query) < wire.HeaderSize || m.Flags.Has(wire.QR) {
+		return nil, false
+	}
+	r.from, r.opcode, r.qtype = from, m.Opcode, m.Question.Type
+	cookieOK := p.readShape(&r.shape, m, from, r.arrived)
+	if name := m.Question.Name; name != nil {
+		both := append(name.AppendLower(make([]byte, 0, 2*len(name))), name...)
+		r.subject, r.spelling = p.subjectOf(m, both[:len(name):len(name)]), both[len(name):]
+	}
+	switch {
+	case err != nil:
+		refusal = errFormat
+	case m.EDNS.Version != 0:
+		refusal = &failure{rcode: dns.RcodeBadVers} // RFC 6891 §6.1.3
+	case !cookieOK:
+		refusal = errFormat
+	default:
+		if refusal = p.readExtensions(r, m); refusal == nil {
+			refusal = screen(r, m)
+		}
+	}
+	if !p.allows(from) {
+		return errNotAllowed, true
+	}
+	if refusal == nil && p.cameBack(r.name, r.arrived) {
+		return errLoop, true
+	}
+	return refusal, true
+}
+
+// readShape reports false if the query's cookie is malformed.
+func (p *Proxy) readShape(s *shape, m *wire.Message, from Client, now instant) bool {
+	*s = shape{id: m.ID, flags: m.Flags, limit: wire.MaxSize, edns: m.EDNS.Present, do: m.EDNS.DO(), proven: from.Stream}
+	if !from.Stream {
+		s.limit = min(max(int(m.EDNS.Size), wire.MinUDPSize), wire.UDPSize)
+	}
+	if m.EDNS.Version != 0 {
+		return true
+	}
+	for code, data := range m.EDNS.Options.All() {
+		switch {
+		case code == wire.OptionPadding:
+			s.pad = from.Encrypted // RFC 7830 §6
+		case code != wire.OptionCookie || s.hasCookie:
+		case !cookie.WellFormed(data):
+			return false
+		default:
+			var proven bool
+			s.cookie, proven = p.secret.Answer(data, from.Addr.Unmap(), uint32(p.clock.wall(now.awake).Unix()))
+			s.hasCookie, s.proven = true, s.proven || proven
+		}
+	}
+	return true
+}
+
+func (p *Proxy) subjectOf(m *wire.Message, lower wire.Name) subject {
+	about := subject{name: lower, hash: p.cache.Hash(lower), class: m.Question.Class}
+	if m.EDNS.DO() {
+		about.variant |= wantsDO
+	}
+	if m.Flags.Has(wire.CD) {
+		about.variant |= wantsCD
+	}
+	if m.Flags.Has(wire.RD) {
+		about.variant |= wantsRD
+	}
+	return about
+}
+
+func (p *Proxy) readExtensions(r *request, m *wire.Message) *failure {
+	if len(m.EDNS.Options) == 0 {
+		return nil
+	}
+	for _, dialect := range p.dialects {
+		extra, present, err := dialect.ReadQuery(m)
+		if err != nil {
+			r.merged = false
+			return failed(dns.RcodeFormatError, dns.ExtendedErrorCodeOther, err.Error())
+		}
+		if present && !r.merged {
+			r.merged, r.dialect = true, dialect
+			r.extra = extra[:min(len(extra), p.options.Server.MaxTypes)]
+		}
+	}
+	return r.chain.read(m)
+}
+
+// screen turns away the well-formed queries that a forwarder does not pass on.
+func screen(r *request, m *wire.Message) *failure {
+	switch {
+	case m.Opcode == dns.OpcodeUpdate || m.Opcode == dns.OpcodeNotify:
+		return errNotForward
+	case m.Opcode != dns.OpcodeQuery:
+		return errOpcode
+	case m.Question.Name == nil && r.hasCookie: // RFC 7873 §5.4
+		if data, _ := m.EDNS.Options.Find(wire.OptionCookie); cookie.HasServerPart(data) && !r.proven {
+			return &failure{rcode: dns.RcodeBadCookie}
+		}
+		return &failure{rcode: dns.RcodeSuccess}
+	case m.Question.Name == nil:
+		return errFormat
+	}
+	switch t := m.Question.Type; {
+	case t == dns.TypeAXFR || t == dns.TypeIXFR || t == dns.TypeTKEY || t == dns.TypeMAILA || t == dns.TypeMAILB:
+		return errNotForward
+	case t == dns.TypeOPT || t >= dns.TypeNXNAME && t < dns.TypeANY: // RFC 9824 §3.5
+		return errFormat
+	case len(m.Answer)+len(m.Authority) > 0:
+		return errFormat
+	case len(m.Additional) > 0: // a TSIG or SIG(0), which a shared answer cannot honour
+		return errNotForward
+	}
+	return nil
+}
