@@ -1,0 +1,202 @@
+//go:build !small
+
+package listen
+
+import (
+	"context"
+	"crypto/tls"
+	"encoding/base64"
+	"encoding/binary"
+	"errors"
+	"io"
+	"log/slog"
+	"math"
+	"mime"
+	"net"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"mqproxy/internal/wire"
+)
+
+// DoH reports whether this build can listen for DNS over HTTPS.
+const DoH = true
+
+const dnsMessage = "application/dns-message" // RFC 8484 §6
+
+const (
+	maxHeaderBytes = 8 << 10  // the largest query in base64, and a browser's headers
+	maxHTTPStreams = 100      // the least that RFC 9113 §6.5.2 recommends
+	httpFrameSize  = 16 << 10 // the least that HTTP/2 allows
+	httpConnWindow = 64 << 10 // likewise
+	dohRequestCost = 8 << 10  // what a request and its goroutine count against maxHeld
+)
+
+// A dohServer is the listener and the handler of one http.Server.
+type dohServer struct {
+	*endpoint
+	net.Listener
+	config *tls.Config
+	conns  sync.WaitGroup
+	silent sync.Map     // the connections that have sent no request yet
+	active sync.RWMutex // shared by the handlers, which can outlive their connection
+}
+
+type connKey struct{}
+
+func (e *endpoint) serveDoH(socket net.Listener) {
+	d := &dohServer{endpoint: e, Listener: socket, config: e.tlsConfig("h2", "http/1.1")}
+	server := &http.Server{
+		Handler:                      d,
+		DisableGeneralOptionsHandler: true,
+		ReadTimeout:                  e.timeouts.request,
+		WriteTimeout:                 e.timeouts.write,
+		IdleTimeout:                  e.timeouts.idle,
+		MaxHeaderBytes:               maxHeaderBytes,
+		ErrorLog:                     slog.NewLogLogger(e.options.Logger.Handler(), slog.LevelDebug),
+		ConnState:                    d.track,
+		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
+			return context.WithValue(ctx, connKey{}, conn.(*tls.Conn).NetConn())
+		},
+		HTTP2: &http.HTTP2Config{
+			MaxConcurrentStreams:          maxHTTPStreams,
+			MaxReadFrameSize:              httpFrameSize,
+			MaxReceiveBufferPerConnection: httpConnWindow,
+			MaxReceiveBufferPerStream:     httpConnWindow,
+			WriteByteTimeout:              e.timeouts.write,
+		},
+	}
+	defer context.AfterFunc(e.stopping, func() { socket.Close() })()
+	_ = server.Serve(d) // returns when the endpoint stops
+
+	for conn := range d.silent.Range { // Shutdown would wait five seconds for them
+		conn.(*tls.Conn).NetConn().Close()
+	}
+	_ = server.Shutdown(e.aborted)
+	d.conns.Wait()
+	d.active.Lock()
+}
+
+// Accept returns the next connection that the table admits.
+func (d *dohServer) Accept() (net.Conn, error) {
+	conn, err := d.accept(d.Listener)
+	if err != nil {
+		return nil, err
+	}
+	d.conns.Go(func() {
+		select {
+		case <-d.aborted.Done():
+			conn.Close()
+		case <-conn.seat.gone:
+		}
+	})
+	return tls.Server(conn, d.config), nil
+}
+
+func (d *dohServer) track(conn net.Conn, state http.ConnState) {
+	if state == http.StateNew {
+		d.conns.Add(1)
+		d.silent.Store(conn, nil)
+		return
+	}
+	d.silent.Delete(conn)
+	if state == http.StateClosed {
+		d.conns.Done()
+	}
+}
+
+func (d *dohServer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if !d.active.TryRLock() {
+		return
+	}
+	defer d.active.RUnlock()
+	conn, control := r.Context().Value(connKey{}).(*seatedConn), http.NewResponseController(w)
+	conn.seat.update(0, dohRequestCost)
+	defer conn.seat.update(0, -dohRequestCost)
+
+	// Flushing here keeps a response that is not being read counted against the seat.
+	finish := func(status int, contentType string, body []byte) {
+		_ = control.SetWriteDeadline(time.Now().Add(d.timeouts.write))
+		w.Header().Set("Content-Type", contentType)
+		w.Header().Set("Content-Length", strconv.Itoa(len(body)))
+		w.WriteHeader(status)
+		_, _ = w.Write(body)
+		_ = control.Flush()
+	}
+	fail := func(status int) { finish(status, "text/plain", []byte(http.StatusText(status)+"\n")) }
+
+	_ = control.SetWriteDeadline(time.Time{}) // the handler has its own timeout
+	query, status := readDoHQuery(r, d.key.path)
+	if status != http.StatusOK {
+		w.Header().Set("Allow", "GET, POST")
+		fail(status)
+		return
+	}
+	d.exchange(conn.seat, query, encryptedClient(conn.RemoteAddr(), r.TLS), func(frame []byte) {
+		if len(frame) == 0 {
+			fail(http.StatusServiceUnavailable)
+			return
+		}
+		reply := frame[2:]
+		w.Header().Set("Cache-Control", "max-age="+strconv.FormatUint(uint64(freshness(reply)), 10))
+		finish(http.StatusOK, dnsMessage, reply) // whatever its RCODE (RFC 8484 §4.2.1)
+	})
+}
+
+// readDoHQuery returns the query of a request (RFC 8484 §4.1), or the status
+// that says why it has none.
+func readDoHQuery(r *http.Request, path string) (query []byte, status int) {
+	var err error
+	switch {
+	case r.URL.Path != path:
+		return nil, http.StatusNotFound
+	case r.Method == http.MethodGet:
+		query, err = base64.RawURLEncoding.DecodeString(strings.TrimRight(r.URL.Query().Get("dns"), "="))
+		if len(query) > maxQuerySize {
+			return nil, http.StatusRequestURITooLong
+		}
+	case r.Method == http.MethodPost:
+		if kind, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); kind != dnsMessage {
+			return nil, http.StatusUnsupportedMediaType
+		}
+		query, err = io.ReadAll(io.LimitReader(r.Body, maxQuerySize+1))
+		if len(query) > maxQuerySize {
+			return nil, http.StatusRequestEntityTooLarge
+		}
+	default:
+		return nil, http.StatusMethodNotAllowed
+	}
+	if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() {
+		return nil, http.StatusRequestTimeout
+	}
+	if err != nil || len(query) < wire.HeaderSize || wire.Flags(binary.BigEndian.Uint16(query[2:])).Has(wire.QR) {
+		return nil, http.StatusBadRequest
+	}
+	return query, http.StatusOK
+}
+
+// freshness returns the seconds for which an HTTP cache may keep a reply: its
+// smallest TTL, and for a negative answer no more than the SOA's MINIMUM
+// (RFC 8484 §5.1).
+func freshness(reply []byte) uint32 {
+	var m wire.Message
+	if m.Unpack(reply) != nil || !m.Answered() || len(m.Answer)+len(m.Authority) == 0 {
+		return 0
+	}
+	seconds := uint32(math.MaxInt32)
+	for _, r := range slices.Concat(m.Answer, m.Authority, m.Additional) {
+		seconds = min(seconds, r.TTL)
+	}
+	for _, r := range m.Authority {
+		if r.Type == dns.TypeSOA && len(r.Data) >= 4 {
+			seconds = min(seconds, binary.BigEndian.Uint32(r.Data[len(r.Data)-4:]))
+		}
+	}
+	return seconds
+}

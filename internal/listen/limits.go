@@ -1,0 +1,29 @@
+package listen
+
+import "time"
+
+// Limits on the connections of all stream transports together.
+const (
+	maxConnections     = 512      // with maxHeld, fits a 64 MiB process
+	descriptorShare    = 3        // connections get a third of the descriptors; upstream sockets need the rest
+	maxClientConns     = 64       // from one IPv4 address or IPv6 /64; RFC 7766 §6.2.2 asks for a loose limit
+	maxLoopbackConns   = 256      // behind a local forwarder a whole house has one address
+	maxHeld            = 6 << 20  // bytes of unsent replies and open requests; then the connection with the most is closed
+	maxQuerySize       = 4096     // ten times a padded query with the longest name
+	maxInFlight        = 256      // queries of one connection; then it is not read
+	streamSocketBuffer = 32 << 10 // for each direction, or the kernel holds megabytes for a slow reader
+)
+
+// datagramSocketBuffer holds a burst of about two thousand queries, where the
+// system allows as much.
+const datagramSocketBuffer = 1 << 20
+
+// Each timeout covers a whole step, so sending or reading a byte at a time
+// gains nothing.
+const (
+	requestTimeout = 10 * time.Second // for a handshake, the first query over TCP, and a DoQ or DoH request
+	idleTimeout    = 2 * time.Minute  // long, since a full table evicts idle connections anyway
+	writeTimeout   = 10 * time.Second
+)
+
+type timeouts struct{ request, idle, write time.Duration }

@@ -1,0 +1,179 @@
+package listen
+
+import (
+	"bufio"
+	"encoding/binary"
+	"net"
+	"sync"
+	"time"
+
+	"mqproxy/internal/wire"
+)
+
+const (
+	readBufferSize = 1024     // a few queries; every open connection has one
+	maxCoalesced   = 16 << 10 // one TLS record; with more replies queued, reading waits
+)
+
+// A pipeline serves the queries of one TCP or TLS connection concurrently, and
+// sends each reply when it is ready (RFC 7766 §6.2.1.1).
+//
+// Replies gather in a queue, and one goroutine at a time writes all that is
+// there: the reader, before it waits for more queries, or else one that is
+// started for the purpose.
+type pipeline struct {
+	*endpoint
+	conn     net.Conn
+	seat     *seat
+	from     Client
+	progress chan struct{} // wakes the reader when a query is answered or a write ends
+	writers  sync.WaitGroup
+
+	mu       sync.Mutex
+	queue    *buffer // nil if no reply waits
+	inFlight int
+	corked   bool // the reader is at work, and flushes before it next waits
+	writing  bool
+	ended    bool
+}
+
+func (e *endpoint) newPipeline(conn net.Conn, seat *seat, from Client) *pipeline {
+	return &pipeline{endpoint: e, conn: conn, seat: seat, from: from, progress: make(chan struct{}, 1)}
+}
+
+// serve returns when no more queries come and the last reply is written, so a
+// client that has closed its half still gets its answers.
+func (p *pipeline) serve(firstQuery time.Duration) {
+	defer p.interruptOnStop(p.conn)()
+	p.read(firstQuery)
+	p.flushUntil(func() bool { return p.inFlight == 0 && !p.writing })
+	p.mu.Lock()
+	p.ended, p.queue = true, nil
+	p.mu.Unlock()
+	p.writers.Wait()
+}
+
+func (p *pipeline) read(timeout time.Duration) {
+	r := bufio.NewReaderSize(p.conn, readBufferSize)
+	respond := p.respond
+	var query []byte
+	for ; ; timeout = p.timeouts.idle {
+		mustRead := !hasFrame(r)
+		if (mustRead || !p.locked(p.hasRoom)) && !p.flushUntil(p.hasRoom) {
+			return
+		}
+		if mustRead {
+			// This order cannot undo the deadline that stopping sets.
+			if p.conn.SetReadDeadline(time.Now().Add(timeout)) != nil || p.stopping.Err() != nil {
+				return
+			}
+		}
+		var err error
+		if query, err = wire.ReadFrame(r, query, maxQuerySize); err != nil {
+			return
+		}
+		p.mu.Lock()
+		p.inFlight++
+		p.corked = true
+		p.mu.Unlock()
+		p.seat.update(1, 0)
+		p.ask(query, p.from, respond)
+	}
+}
+
+// hasFrame reports whether a whole message can be read without waiting.
+func hasFrame(r *bufio.Reader) bool {
+	data, _ := r.Peek(r.Buffered())
+	return len(data) >= 2 && len(data)-2 >= int(binary.BigEndian.Uint16(data))
+}
+
+func (p *pipeline) hasRoom() bool {
+	return p.inFlight < maxInFlight && (p.queue == nil || len(p.queue.data) < maxCoalesced)
+}
+
+func (p *pipeline) locked(condition func() bool) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return condition()
+}
+
+// flushUntil writes the queue, and waits until the condition holds. It reports
+// false if the connection ends first.
+func (p *pipeline) flushUntil(condition func() bool) bool {
+	p.mu.Lock()
+	p.corked = false
+	claimed := p.claimWrite()
+	p.mu.Unlock()
+	if claimed {
+		p.write()
+	}
+	for !p.locked(condition) {
+		select {
+		case <-p.progress:
+		case <-p.seat.gone:
+			return false
+		}
+	}
+	return !p.seat.hasLeft()
+}
+
+func (p *pipeline) respond(reply []byte) {
+	size := 0
+	if len(reply) > 0 {
+		size = 2 + len(reply)
+	}
+	p.seat.update(-1, size)
+
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.inFlight--
+	if size > 0 && !p.ended && !p.seat.hasLeft() {
+		if p.queue == nil {
+			p.queue = p.buffers.get()
+		}
+		p.queue.data = wire.AppendFrame(p.queue.data, reply)
+	}
+	if !p.corked {
+		if p.claimWrite() {
+			p.writers.Go(p.write)
+		}
+		p.wakeReader()
+	}
+}
+
+// claimWrite reports whether the caller, who holds p.mu, is now to call write.
+func (p *pipeline) claimWrite() bool {
+	if p.writing || p.queue == nil {
+		return false
+	}
+	p.writing = true
+	return true
+}
+
+// write sends replies until the queue is empty.
+func (p *pipeline) write() {
+	for {
+		p.mu.Lock()
+		replies := p.queue
+		p.queue, p.writing = nil, replies != nil
+		p.mu.Unlock()
+		p.wakeReader()
+		if replies == nil {
+			return
+		}
+		_ = p.conn.SetWriteDeadline(time.Now().Add(p.timeouts.write))
+		if _, err := p.conn.Write(replies.data); err != nil {
+			p.seat.leave()
+			p.seat.close()
+		}
+		p.seat.update(0, -len(replies.data))
+		p.buffers.put(replies)
+	}
+}
+
+func (p *pipeline) wakeReader() {
+	select {
+	case p.progress <- struct{}{}:
+	default:
+	}
+}

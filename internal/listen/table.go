@@ -1,0 +1,179 @@
+package listen
+
+import (
+	"cmp"
+	"net/netip"
+	"sync"
+)
+
+// A table shares connections and memory among the clients of all stream
+// transports. When either runs out, whoever has the most gives way. Only then is
+// the table searched, and it is small.
+type table struct {
+	maxConns, maxClient, maxLoopback, maxHeld int
+
+	mu      sync.Mutex
+	seats   map[*seat]struct{}
+	clients map[netip.Prefix]int // admitted seats of each client
+	conns   int                  // admitted seats
+	held    int                  // bytes, over all seats
+	clock   uint64               // orders the seats by their last activity
+}
+
+// A seat is one connection's place in the table.
+type seat struct {
+	table *table
+	close func()        // ends the connection without blocking; called with no lock held
+	gone  chan struct{} // closed when the seat leaves the table
+
+	// Guarded by table.mu.
+	client   netip.Prefix // invalid until it is admitted
+	inFlight int
+	held     int
+	active   uint64
+}
+
+func newTable(descriptors int) *table {
+	conns := max(min(maxConnections, descriptors/descriptorShare), 2)
+	return &table{
+		maxConns: conns, maxClient: min(maxClientConns, conns/2), maxLoopback: min(maxLoopbackConns, conns*3/4), maxHeld: maxHeld,
+		seats: make(map[*seat]struct{}), clients: make(map[netip.Prefix]int),
+	}
+}
+
+// clientPrefix returns the addresses that count as one client. An IPv6 host can
+// use all of its /64, but every host of a link has the same link-local one.
+func clientPrefix(ip netip.Addr) netip.Prefix {
+	bits := ip.BitLen()
+	if ip.Is6() && !ip.IsLoopback() && !ip.IsLinkLocalUnicast() {
+		bits = 64
+	}
+	return netip.PrefixFrom(ip, bits).Masked()
+}
+
+// newSeat starts to count a connection's memory. The caller must call leave.
+func (t *table) newSeat(closeConn func()) *seat {
+	s := &seat{table: t, close: closeConn, gone: make(chan struct{})}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.seats[s] = struct{}{}
+	return s
+}
+
+// admit counts s as a connection from ip, which must be proven, and evicts
+// another if need be. It reports false if none deserves that.
+func (s *seat) admit(ip netip.Addr) bool {
+	t, client := s.table, clientPrefix(ip)
+	limit := t.maxClient
+	if ip.IsLoopback() {
+		limit = t.maxLoopback
+	}
+	t.mu.Lock()
+	var victim *seat
+	ok := !s.hasLeft()
+	if atLimit := t.clients[client] >= limit; ok && (atLimit || t.conns >= t.maxConns) {
+		victim = t.victim(client, atLimit)
+		if ok = victim != nil; ok {
+			victim.remove()
+		}
+	}
+	if ok {
+		s.client = client
+		s.touch()
+		t.clients[client]++
+		t.conns++
+	}
+	t.mu.Unlock()
+	if victim != nil {
+		victim.close()
+	}
+	return ok
+}
+
+// victim picks the seat that gives way to a new one of client: the longest idle
+// of whoever holds the most. One with queries in flight goes only to a client
+// that will still hold fewer.
+func (t *table) victim(client netip.Prefix, ownOnly bool) (victim *seat) {
+	own := t.clients[client]
+	for s := range t.seats {
+		holds := t.clients[s.client]
+		if !s.client.IsValid() || ownOnly && s.client != client || holds < own || s.inFlight > 0 && holds <= own+1 {
+			continue
+		}
+		if victim == nil || cmp.Or(
+			cmp.Compare(t.clients[victim.client], holds),
+			cmp.Compare(min(s.inFlight, 1), min(victim.inFlight, 1)),
+			cmp.Compare(s.active, victim.active),
+		) < 0 {
+			victim = s
+		}
+	}
+	return victim
+}
+
+// update adds to the queries in flight on s and to the bytes held for it. Past
+// the limit, it closes the connection that holds the most, which may be s's own.
+// That one holds at least what was just added, so one is enough.
+func (s *seat) update(queries, bytes int) {
+	t := s.table
+	t.mu.Lock()
+	var worst *seat
+	if !s.hasLeft() {
+		s.inFlight += queries
+		s.held += bytes
+		t.held += bytes
+		if queries != 0 {
+			s.touch()
+		}
+	}
+	if t.held > t.maxHeld {
+		worst = s
+		for other := range t.seats {
+			if other.held > worst.held {
+				worst = other
+			}
+		}
+		worst.remove()
+	}
+	t.mu.Unlock()
+	if worst != nil {
+		worst.close()
+	}
+}
+
+// leave gives back all that s holds. Later updates have no effect.
+func (s *seat) leave() {
+	s.table.mu.Lock()
+	defer s.table.mu.Unlock()
+	s.remove()
+}
+
+func (s *seat) hasLeft() bool {
+	select {
+	case <-s.gone:
+		return true
+	default:
+		return false
+	}
+}
+
+func (s *seat) touch() {
+	s.table.clock++
+	s.active = s.table.clock
+}
+
+func (s *seat) remove() {
+	if s.hasLeft() {
+		return
+	}
+	t := s.table
+	close(s.gone)
+	delete(t.seats, s)
+	t.held -= s.held
+	if s.client.IsValid() {
+		t.conns--
+		if t.clients[s.client]--; t.clients[s.client] == 0 {
+			delete(t.clients, s.client)
+		}
+	}
+}
