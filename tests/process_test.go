@@ -180,6 +180,7 @@ func (p *process) launch(ready func() bool) {
 	}()
 	eventually(p.t, p.argv[0]+" to serve", func() bool {
 		if !p.running() {
+			p.cmd = nil
 			p.t.Fatalf("%s ended at its start: %s", p.argv[0], cmd.ProcessState)
 		}
 		return ready()
