@@ -41,7 +41,7 @@ type command struct {
 
 // commands lists the commands in the order of the help. The first is the default.
 func commands() []command {
-	return slices.Concat(measuringCommands(), []command{versionCommand()})
+	return slices.Concat([]command{serveCommand(), checkCommand()}, measuringCommands(), []command{statusCommand(), versionCommand()})
 }
 
 // A usageError is a fault in the arguments or the config.

@@ -1,0 +1,89 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"io/fs"
+	"slices"
+	"strings"
+
+	"mqproxy/internal/hosts"
+	"mqproxy/internal/printable"
+	"mqproxy/internal/resolvconf"
+	"mqproxy/internal/textfile"
+	"mqproxy/proxy"
+)
+
+func checkCommand() command {
+	return command{
+		name:    "check",
+		args:    configArgs,
+		summary: "validate the config without opening a socket, and print the effective settings",
+		example: "mqproxy check -c /etc/mqproxy/config.toml",
+		setup: func(flags *flag.FlagSet) func(context.Context, console, []string) error {
+			source := defineConfigFlags(flags)
+			return func(_ context.Context, c console, args []string) error {
+				if len(args) == 1 && strings.HasSuffix(args[0], ".toml") {
+					return usageErrorf("the config file needs its flag: mqproxy check -c %s", args[0])
+				}
+				if err := refuseArguments("check", args); err != nil {
+					return err
+				}
+				return check(c, source)
+			}
+		},
+	}
+}
+
+func check(c console, source *configFlags) error {
+	s, err := source.load()
+	if err != nil {
+		return err
+	}
+	report := s.String()
+	// These files change while the proxy runs, so their faults do not stop it.
+	var warnings []error
+	for _, path := range s.options.Hosts {
+		warnings = append(warnings, checkHosts(path))
+	}
+	if slices.ContainsFunc(s.options.Upstreams, func(u proxy.Upstream) bool { return u.Address == proxy.System }) {
+		comment, err := describeSystem(s.options.ResolvConf)
+		report, warnings = report+comment, append(warnings, err)
+	}
+	for _, warning := range warnings {
+		if warning != nil {
+			fmt.Fprintln(c.stderr, "mqproxy: warning:", printable.String(warning.Error()))
+		}
+	}
+	_, err = io.WriteString(c.stdout, report)
+	return err
+}
+
+func checkHosts(path string) error {
+	text, err := textfile.Read(path, hosts.MaxFileSize)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil // the system's own; any other has failed the config already
+	} else if err != nil {
+		return err
+	}
+	if skipped := hosts.Parse(text).Skipped(); len(skipped) > 0 {
+		return fmt.Errorf("%s: lines %v are not an IP address followed by host names, and are skipped", path, skipped)
+	}
+	return nil
+}
+
+// describeSystem returns a comment with what the upstream "system" means now.
+func describeSystem(resolvConf string) (string, error) {
+	text, err := textfile.Read(resolvConf, resolvconf.MaxFileSize)
+	if err != nil {
+		return "", fmt.Errorf("%w; the upstream \"system\" waits for that file", err)
+	}
+	servers := resolvconf.Parse(text)
+	if len(servers) == 0 {
+		return "", fmt.Errorf("%s has no nameserver; the upstream \"system\" waits for one", resolvConf)
+	}
+	return "# nameservers in resolv_conf: " + printable.String(fmt.Sprint(servers)) + "\n", nil
+}

@@ -1,0 +1,157 @@
+package cli
+
+import (
+	"context"
+	"crypto/tls"
+	"io"
+	"log/slog"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"mqproxy/capability"
+	"mqproxy/internal/address"
+	"mqproxy/internal/admin"
+	"mqproxy/internal/listen"
+	"mqproxy/proxy"
+)
+
+// drainMargin is the time to write a reply, beyond the timeout within which
+// every query gets one.
+const drainMargin = time.Second
+
+// A service is the running proxy with its sockets and files. One goroutine
+// calls its methods.
+type service struct {
+	logger    *slog.Logger
+	level     slog.LevelVar
+	stateDir  string
+	store     *capability.Store
+	inherited []*os.File
+	server    *listen.Server
+	resetKey  [32]byte // filled before the first QUIC listener opens
+
+	handler handler
+	tls     atomic.Pointer[tls.Config]
+	sockets sockets
+
+	draining sync.WaitGroup // what reloads have replaced
+}
+
+func newService(log io.Writer, first settings, inherited []*os.File) *service {
+	s := &service{stateDir: first.StateDir, inherited: inherited}
+	s.level.Set(first.LogLevel)
+	s.logger = slog.New(slog.NewTextHandler(log, &slog.HandlerOptions{Level: &s.level}))
+	s.store = capability.Open(s.stateDir, s.logger)
+	s.server = listen.NewServer(listen.Options{
+		Handler: &s.handler, TLS: s.tls.Load, ResetKey: &s.resetKey, Inherited: inherited, Logger: s.logger,
+	})
+	return s
+}
+
+func (s *service) reload(source *configFlags) {
+	next, err := source.load()
+	if err == nil {
+		err = s.apply(next)
+	}
+	if err != nil {
+		s.logger.Error("reload failed; the old settings stay", "error", err)
+		return
+	}
+	if next.StateDir != s.stateDir {
+		s.logger.Warn("a new state_dir takes effect at the next start", "in_use", s.stateDir)
+	}
+	s.logger.Info("reloaded")
+}
+
+// apply switches to next, or fails and leaves what runs as it was. All that can
+// fail comes before anything is closed.
+func (s *service) apply(next settings) error {
+	wanted := s.wantedListeners(next.Config)
+	old := s.handler.current.Load()
+	fresh, err := s.newGeneration(next, wanted, old)
+	if err != nil {
+		return err
+	}
+	// A listener serves from the moment that it opens, so the first one needs
+	// a proxy by then, and the first encrypted one a certificate.
+	if old == nil {
+		s.handler.current.Store(fresh)
+	}
+	if next.tls != nil && !s.sockets.encrypted() {
+		s.tls.Store(next.tls)
+	}
+	opened, err := s.openSockets(next.Config, wanted)
+	if err != nil {
+		s.drain(fresh.patience, opened.without(s.sockets).shutdown)
+		if old != nil {
+			s.drain(fresh.patience, fresh.shutdown)
+		}
+		return err
+	}
+
+	s.level.Set(next.LogLevel)
+	if next.tls != nil {
+		s.tls.Store(next.tls)
+	}
+	s.handler.current.Store(fresh)
+	removed := s.sockets.without(opened)
+	opened.without(s.sockets).log(s.logger, "listening")
+	removed.log(s.logger, "no longer listening")
+	s.sockets = opened
+	if old != nil {
+		s.drain(max(old.patience, fresh.patience), removed.shutdown)
+		s.drain(old.patience, old.shutdown)
+	}
+	return nil
+}
+
+func (s *service) newGeneration(next settings, listeners []address.Address, old *generation) (g *generation, err error) {
+	options := next.options
+	options.Own, options.Capabilities, options.Logger = plainAddresses(listeners), s.store, s.logger
+	g = &generation{patience: options.Timeout + drainMargin}
+	if next.QueryLog != "" {
+		// Opened anew even at the same path, which is how the log is rotated.
+		if g.queryLog, err = admin.OpenQueryLog(next.QueryLog, s.logger); err != nil {
+			return nil, next.Blame("query_log", err)
+		}
+		options.OnQuery = g.queryLog.Record
+	}
+	if old == nil {
+		g.proxy, err = proxy.New(options)
+	} else {
+		g.proxy, err = old.proxy.Reconfigure(options)
+	}
+	if err != nil {
+		_ = g.closeLog() // it is empty
+		return nil, usageError{next.Blame("", err)}
+	}
+	return g, nil
+}
+
+// drain shuts something down in the background.
+func (s *service) drain(patience time.Duration, shutdown func(context.Context) error) {
+	s.draining.Go(func() {
+		ctx, cancel := context.WithTimeout(context.Background(), patience)
+		defer cancel()
+		if err := shutdown(ctx); err != nil {
+			s.logger.Warn("not everything in flight was finished", "error", err)
+		}
+	})
+}
+
+// stop answers the queries in flight and closes everything. The listeners go
+// first, so that no query meets a closed proxy.
+func (s *service) stop() {
+	if last := s.handler.current.Load(); last != nil {
+		s.drain(last.patience, s.sockets.shutdown)
+		s.draining.Wait()
+		s.drain(drainMargin, last.shutdown)
+		s.draining.Wait()
+	}
+	s.store.Close()
+	for _, file := range s.inherited {
+		file.Close()
+	}
+}

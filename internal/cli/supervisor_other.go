@@ -1,0 +1,5 @@
+//go:build !linux
+
+package cli
+
+func reloadingState() string { return "RELOADING=1" }
