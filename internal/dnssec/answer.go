@@ -19,8 +19,10 @@ func (c *validation) judge(m *wire.Message) (Status, error) {
 	if cl.qtype == dns.TypeDS && c.insecure[string(m.Question.Name.Lower())] {
 		return Insecure, nil // a private zone's parent has never heard of it
 	}
-	for _, target := range cl.targets() {
-		c.prepare(target) // so that all the zones of an alias chain share one round trip
+	for _, t := range cl.targets() {
+		if z := c.known(t.home); z == nil || !z.insecure() {
+			c.prepare(t.name) // so that all the zones of an alias chain share one round trip
+		}
 	}
 	status, err := c.judgeData(cl)
 	if err == nil && !cl.positive {
@@ -175,7 +177,7 @@ func (c *validation) tidy(m *wire.Message, cl *claim, status Status) {
 }
 
 // Strip removes the DNSSEC records that a client without DO did not ask for
-// (RFC 4035 §3.2.1). A question for ANY does not count as asking (RFC 3225 §3).
+// (RFC 4035 §3.2.1). A question for ANY names none of them.
 func Strip(answer *wire.Message) {
 	authenticates := func(r wire.Record) bool { return r.Type == dns.TypeRRSIG || isProof(r.Type) }
 	answer.Answer = slices.DeleteFunc(answer.Answer, func(r wire.Record) bool { return authenticates(r) && r.Type != answer.Question.Type })

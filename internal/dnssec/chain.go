@@ -57,21 +57,16 @@ func (b *builder) plan(trustPoint wire.Name, answers []*wire.Message) (paths [][
 		if !answer.Answered() || answer.Question.Class != dns.ClassINET {
 			continue
 		}
-		for _, target := range readClaim(answer).targets() {
-			if target.Below(trustPoint) && !trustPoint.IsRoot() && !isSigned(answer) && b.isUnsigned(trustPoint) {
+		for _, t := range readClaim(answer).targets() {
+			if !t.signed && t.name.Below(trustPoint) && !trustPoint.IsRoot() && b.isUnsigned(trustPoint) {
 				continue
 			}
-			names := path(commonAncestor(target, trustPoint), target)
+			names := path(commonAncestor(t.name, trustPoint), t.name)
 			b.lookups.startCuts(names)
 			paths = append(paths, names)
 		}
 	}
 	return paths
-}
-
-func isSigned(answer *wire.Message) bool {
-	return slices.ContainsFunc(answer.Answer, func(r wire.Record) bool { return r.Type == dns.TypeRRSIG }) ||
-		slices.ContainsFunc(answer.Authority, func(r wire.Record) bool { return r.Type == dns.TypeRRSIG })
 }
 
 // isUnsigned spares the lookups below a trust point that the client knows to be

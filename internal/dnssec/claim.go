@@ -67,12 +67,18 @@ func (cl *claim) deniers() []wire.Name {
 	return signers(cl.home(), cl.authority...)
 }
 
-// targets returns the names that the chain of trust has to reach: each signer,
-// and each name with unsigned data.
-func (cl *claim) targets() (names []wire.Name) {
+// A target is a name that the chain of trust has to reach for the sake of the
+// data at home: its signer, or home itself if the data is unsigned.
+type target struct {
+	name, home wire.Name
+	signed     bool
+}
+
+func (cl *claim) targets() (targets []target) {
 	add := func(signers []wire.Name, home wire.Name) {
-		if name := append(signers, home)[0]; len(names) <= maxAliases && !slices.ContainsFunc(names, name.Equal) {
-			names = append(names, name)
+		t := target{append(signers, home)[0], home, len(signers) > 0}
+		if len(targets) <= maxAliases && !slices.ContainsFunc(targets, func(old target) bool { return old.name.Equal(t.name) }) {
+			targets = append(targets, t)
 		}
 	}
 	for _, s := range cl.answer {
@@ -83,7 +89,7 @@ func (cl *claim) targets() (names []wire.Name) {
 	if !cl.positive && cl.overflow() == nil {
 		add(cl.deniers(), cl.home())
 	}
-	return names
+	return targets
 }
 
 // source returns the DNAME from which s is rightly synthesized, if it is such a

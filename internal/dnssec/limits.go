@@ -11,6 +11,9 @@ const (
 	// maxSetChecks is the most pairs of key and signature tried on one RRset,
 	// which keeps colliding key tags cheap (CVE-2023-50387).
 	maxSetChecks = 8
+	// maxSigners is the most zones that are tried as the signer of one RRset. An
+	// honest set names one.
+	maxSigners = 3
 	// maxKeys is the most records in a DNSKEY or DS set. Two signers in the
 	// midst of an algorithm rollover need eight.
 	maxKeys = 32

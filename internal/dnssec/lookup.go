@@ -23,9 +23,8 @@ type lookups struct {
 }
 
 type lookup struct {
-	done    chan struct{}
-	types   []uint16
-	replies []*wire.Message
+	done     chan struct{}
+	evidence evidence // set before done is closed
 }
 
 // evidence is what is at hand about zone cuts. None of it is validated.
@@ -64,10 +63,10 @@ func (l *lookups) startCuts(names []wire.Name) {
 }
 
 func (l *lookups) run(name wire.Name, types []uint16) *lookup {
-	p := &lookup{done: make(chan struct{}), types: types}
+	p := &lookup{done: make(chan struct{})}
 	l.running.Go(func() {
 		defer close(p.done)
-		p.replies = l.fetch(l.ctx, name, types...)
+		p.evidence = gather(types, l.fetch(l.ctx, name, types...))
 	})
 	return p
 }
@@ -106,10 +105,14 @@ func tooManyLookups(name wire.Name) error {
 	return bogus(dns.ExtendedErrorCodeDNSBogus, "too many lookups on the way to %s", name)
 }
 
-func (p *lookup) wait() (e evidence) {
+func (p *lookup) wait() evidence {
 	<-p.done
-	for i, rrtype := range p.types {
-		reply := p.replies[i]
+	return p.evidence
+}
+
+func gather(types []uint16, replies []*wire.Message) (e evidence) {
+	for i, rrtype := range types {
+		reply := replies[i]
 		if !reply.Answered() {
 			e.failed = append(e.failed, rrtype)
 			continue

@@ -108,7 +108,7 @@ func signers(name wire.Name, sets ...*rrset) (zones []wire.Name) {
 		}
 	}
 	slices.SortFunc(zones, func(a, b wire.Name) int { return len(b) - len(a) })
-	return zones
+	return zones[:min(len(zones), maxSigners)]
 }
 
 // secure reports whether s passed its check.

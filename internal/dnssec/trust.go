@@ -46,6 +46,11 @@ func (c *validation) prepare(target wire.Name) *zone {
 	case z == nil:
 		top := c.anchorFor(target).name
 		c.lookups.start(top, dns.TypeDNSKEY)
+		for _, name := range path(top, target) {
+			if find(c.chain, name, dns.TypeDS) != nil {
+				top = name // the chain goes on to here, once the anchor's keys have come
+			}
+		}
 		c.lookups.startCuts(path(top, target))
 	case !z.settles(target):
 		c.lookups.startCuts(path(z.name, target))
@@ -59,8 +64,7 @@ func (c *validation) followChain(target wire.Name) *zone {
 		c.chain, c.rawChain = group(c.rawChain), nil
 	}
 	if z == nil && c.chain != nil {
-		// The chain lacks the keys of an anchor other than the root. It is of use
-		// once they are fetched.
+		// Failure is usual: a chain lacks the keys of any anchor but the root.
 		z, _ = c.enterAnchor(c.anchorFor(target), evidence{sets: c.chain})
 	}
 	for z != nil && !z.settles(target) && c.chain != nil {

@@ -128,11 +128,7 @@ func (v *Validator) Validate(ctx context.Context, answer *wire.Message, chain []
 		answer.Answer, answer.Authority, answer.Additional = nil, nil, nil
 		return Result{Status: Insecure}
 	}
-	c := &validation{
-		Validator: v, clock: v.now().Unix(), rawChain: chain,
-		lookups: newLookups(ctx, v.fetch, dns.TypeDS, dns.TypeDNSKEY),
-		met:     map[string]*zone{},
-	}
+	c := v.begin(ctx, chain)
 	defer c.lookups.stop()
 	status, err := c.judge(answer)
 	if f, failed := errors.AsType[*failure](err); failed {
@@ -180,4 +176,9 @@ type validation struct {
 	met      map[string]*zone // usable until the end, even with a TTL of 0
 	checks   int              // signatures so far
 	hasher   hasher
+}
+
+func (v *Validator) begin(ctx context.Context, chain []wire.Record) *validation {
+	lookups := newLookups(ctx, v.fetch, dns.TypeDS, dns.TypeDNSKEY)
+	return &validation{Validator: v, clock: v.now().Unix(), rawChain: chain, lookups: lookups, met: map[string]*zone{}}
 }
