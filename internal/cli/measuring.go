@@ -9,5 +9,9 @@ const small = false
 func measuringCommands() []command {
 	return []command{
 		// One command to a line.
+		queryCommand(),
+		probeCommand(),
+		benchCommand(),
+		demoCommand(),
 	}
 }

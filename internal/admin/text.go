@@ -1,0 +1,44 @@
+package admin
+
+import (
+	"fmt"
+	"strings"
+
+	"mqproxy/internal/printable"
+)
+
+// Text returns what the status page says, for a terminal.
+func (r Report) Text() string {
+	var out strings.Builder
+	line := func(format string, a ...any) {
+		out.WriteString(strings.TrimRight(printable.String(fmt.Sprintf(format, a...)), " ") + "\n")
+	}
+	facts := func(all []fact) {
+		for _, f := range all {
+			if f.value == "" {
+				line("  %-17s %s", f.label, f.remark)
+			} else {
+				line("  %-17s %-12s %s", f.label, f.value, f.remark)
+			}
+		}
+	}
+	line("mqproxy %s", r.headline())
+	facts(r.savings())
+	if advice := r.advice(); advice != "" {
+		line("")
+		line("%s", advice)
+	}
+	for _, u := range r.Upstreams {
+		line("")
+		line("Upstream %s is %s", u.Address, health(u))
+		facts(upstreamFacts(u, r.Time))
+	}
+	for _, b := range r.breakdowns() {
+		line("")
+		line("%s", b.title)
+		for _, row := range b.rows {
+			line("  %-17s %s", row.label, number(row.count))
+		}
+	}
+	return out.String()
+}

@@ -1,0 +1,186 @@
+//go:build !small
+
+package cli
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/term"
+
+	"mqproxy/internal/address"
+	"mqproxy/internal/measure/probe"
+	"mqproxy/internal/textfile"
+	"mqproxy/upstream"
+)
+
+const (
+	// maxProbeConcurrency stays well within the usual 1024 descriptors.
+	maxProbeConcurrency = 200
+	// maxProbeRate is for a resolver of one's own.
+	maxProbeRate = 10_000
+)
+
+type probeFlags struct {
+	tls        tlsFlags
+	dialect    optionFlags
+	options    probe.Options
+	name, file string
+	rate       int
+	json       bool
+}
+
+func probeCommand() command {
+	return command{
+		name:    "probe",
+		args:    "[flags] [ADDR]...",
+		summary: "find out what resolvers support, and how well they conform",
+		example: "mqproxy probe 192.0.2.53 quic://dns.example\nmqproxy probe -f resolvers.txt --json\n" +
+			"mqproxy probe --conformance --name example.org 127.0.0.1:5300",
+		setup: func(flags *flag.FlagSet) func(context.Context, console, []string) error {
+			f := new(probeFlags)
+			f.tls.register(flags)
+			f.dialect.register(flags)
+			flags.StringVar(&f.file, "f", "", "also probe the resolvers in this `FILE`, one to a line")
+			flags.StringVar(&f.name, "name", "example.com", "the `NAME` to ask for")
+			flags.BoolVar(&f.options.Conformance, "conformance", false, "test each MUST of RFC 10029 and RFC 9619; exit with 1 if one fails")
+			flags.DurationVar(&f.options.Timeout, "timeout", 2*time.Second, "wait this `DURATION` for a reply, twice")
+			flags.IntVar(&f.options.Concurrency, "concurrency", 32, "probe this `NUMBER` of addresses at once")
+			flags.IntVar(&f.rate, "rate", 20, "send one host at most this `NUMBER` of queries a second")
+			flags.BoolVar(&f.json, "json", false, "print JSON")
+			return f.run
+		},
+	}
+}
+
+func (f *probeFlags) run(ctx context.Context, c console, args []string) error {
+	targets, err := f.prepare(args)
+	if err != nil {
+		return usageError{err}
+	}
+	step, finish := probeProgress(c.stderr, len(targets))
+	reports := probe.Run(ctx, targets, f.options, step)
+	finish()
+	view := probeView{Name: f.options.Name.String(), Dialect: f.options.Dialect.String(), Results: reports}
+	if f.json {
+		err = printIndentedJSON(c.stdout, view)
+	} else {
+		_, err = io.WriteString(c.stdout, view.text())
+	}
+	switch {
+	case err != nil:
+		return err
+	case len(reports) < len(targets):
+		return fmt.Errorf("interrupted after %d of %d addresses", len(reports), len(targets))
+	case f.options.Conformance:
+		return conformanceError(reports)
+	case !slices.ContainsFunc(reports, func(r probe.Report) bool { return r.MQTYPE.Known() }):
+		return errors.New("no resolver answered an ordinary query")
+	}
+	return nil
+}
+
+// prepare completes f.options, and finds every fault before a query leaves.
+func (f *probeFlags) prepare(resolvers []string) (targets []probe.Target, err error) {
+	o := &f.options
+	switch {
+	case o.Timeout <= 0:
+		return nil, errors.New("--timeout must be positive, such as 2s")
+	case o.Concurrency < 1 || o.Concurrency > maxProbeConcurrency:
+		return nil, fmt.Errorf("--concurrency must be from 1 to %d", maxProbeConcurrency)
+	case f.rate < 1 || f.rate > maxProbeRate:
+		return nil, fmt.Errorf("--rate must be from 1 to %d", maxProbeRate)
+	case len(resolvers) == 0 && f.file == "":
+		return nil, errors.New("give a resolver's address, or a file of them with -f FILE")
+	}
+	o.Gap = time.Second / time.Duration(f.rate)
+	if o.Name, err = parseQueryName(f.name); err != nil {
+		return nil, fmt.Errorf("--name: %w", err)
+	}
+	if o.Dialect, err = f.dialect.dialect(); err != nil {
+		return nil, err
+	}
+	if resolvers, err = f.withListed(resolvers); err != nil {
+		return nil, err
+	}
+	if targets, err = probe.Targets(resolvers); err != nil {
+		return nil, err
+	}
+	o.Open, err = f.opener(targets)
+	return targets, err
+}
+
+func (f *probeFlags) withListed(resolvers []string) ([]string, error) {
+	for _, resolver := range resolvers {
+		// A file's name often reads as a host's, which would then be looked up.
+		if info, err := os.Stat(resolver); err == nil && info.Mode().IsRegular() {
+			return nil, fmt.Errorf("%s is a file; write -f before it, or give the resolver a scheme", resolver)
+		}
+	}
+	if f.file == "" {
+		return resolvers, nil
+	}
+	text, err := textfile.Read(f.file, probe.MaxListSize)
+	if err != nil {
+		return nil, err
+	}
+	listed, err := probe.ParseList(text)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", f.file, err)
+	}
+	return append(resolvers, listed...), nil
+}
+
+func (f *probeFlags) opener(targets []probe.Target) (func(address.Address) (probe.Server, error), error) {
+	all := make(map[address.Address]upstream.Options, len(targets))
+	for _, target := range targets {
+		options, err := f.tls.options(target.Address.String())
+		if err != nil {
+			return nil, err
+		}
+		options.Verbatim = true
+		all[target.Address] = options
+	}
+	return func(a address.Address) (probe.Server, error) { return upstream.New(all[a]) }, nil
+}
+
+// probeProgress counts finished addresses on a terminal, and nowhere else.
+func probeProgress(w io.Writer, total int) (step, finish func()) {
+	if file, ok := w.(*os.File); !ok || !term.IsTerminal(int(file.Fd())) {
+		return nil, func() {}
+	}
+	var mu sync.Mutex
+	done := 0
+	return func() {
+		mu.Lock()
+		defer mu.Unlock()
+		done++
+		fmt.Fprintf(w, "\rprobed %d of %d", done, total)
+	}, func() { fmt.Fprintf(w, "\r%30s\r", "") }
+}
+
+// conformanceError fails a broken rule, and also a resolver that could be tested
+// on no transport: silence must not pass in CI.
+func conformanceError(reports []probe.Report) error {
+	failures, tested := 0, map[string]bool{}
+	for _, r := range reports {
+		failures += countChecks(r, probe.Fail)
+		tested[r.Resolver] = tested[r.Resolver] || r.Checks != nil
+	}
+	if failures > 0 {
+		return fmt.Errorf("conformance checks failed: %d", failures)
+	}
+	for _, r := range reports {
+		if !tested[r.Resolver] {
+			return fmt.Errorf("%s could not be tested: %s", r.Resolver, r.Detail)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,32 @@
+//go:build !small
+
+package cli
+
+import (
+	"fmt"
+	"strings"
+	"text/tabwriter"
+
+	"mqproxy/internal/printable"
+)
+
+// alignedText collects lines for a terminal, and aligns the cells of those that
+// follow one another.
+type alignedText struct{ lines strings.Builder }
+
+func (t *alignedText) line(cells ...string) {
+	for i, cell := range cells {
+		cells[i] = printable.String(cell)
+	}
+	t.lines.WriteString(strings.TrimRight(strings.Join(cells, "\t"), "\t") + "\n")
+}
+
+func (t *alignedText) String() string {
+	var out strings.Builder
+	table := tabwriter.NewWriter(&out, 0, 0, 2, ' ', 0)
+	fmt.Fprint(table, t.lines.String())
+	table.Flush()
+	return out.String()
+}
+
+func inMilliseconds(seconds float64) string { return fmt.Sprintf("%.1f ms", 1000*seconds) }

@@ -1,0 +1,26 @@
+package printable
+
+import (
+	"slices"
+	"testing"
+)
+
+func TestString(t *testing.T) {
+	for text, want := range map[string]string{
+		`dial "a\b": no route, § é`: `dial "a\b": no route, § é`,
+		"\x1b[2J\r\n\t":             `\x1b[2J\r\n\t`,
+		"\u009b\u202e":              `\u009b\u202e`,
+		"\x9b":                      "\ufffd",
+	} {
+		if got := String(text); got != want {
+			t.Errorf("String(%q) = %q, want %q", text, got, want)
+		}
+	}
+}
+
+func TestMnemonics(t *testing.T) {
+	got := append(Types([]uint16{65, 65280}), Rcode(3), Rcode(16), Rcode(4000))
+	if want := []string{"HTTPS", "TYPE65280", "NXDOMAIN", "BADVERS", "RCODE4000"}; !slices.Equal(got, want) {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
