@@ -113,7 +113,7 @@ type doqConn struct {
 func (c *doqConn) serve() {
 	evicted, evict := context.WithCancel(context.Background())
 	defer evict()
-	c.seat = c.table.newSeat(evict)
+	c.seat = c.table.newSeat(c.weight(), evict)
 	var goroutines sync.WaitGroup
 	goroutines.Go(func() { c.supervise(evicted) })
 	if c.serveStreams() {

@@ -143,6 +143,14 @@ func (s *Server) newEndpoint(key endpointKey) *endpoint {
 	return e
 }
 
+// weight returns how many connections one of e's counts as.
+func (e *endpoint) weight() int {
+	if e.key.scheme == address.QUIC || e.key.scheme == address.HTTPS {
+		return heavyWeight
+	}
+	return 1
+}
+
 func (e *endpoint) start(serve func()) {
 	go func() {
 		defer close(e.done)

@@ -14,17 +14,18 @@ type table struct {
 
 	mu      sync.Mutex
 	seats   map[*seat]struct{}
-	clients map[netip.Prefix]int // admitted seats of each client
-	conns   int                  // admitted seats
+	clients map[netip.Prefix]int // weight of each client's admitted seats
+	conns   int                  // weight of all admitted seats
 	held    int                  // bytes, over all seats
 	clock   uint64               // orders the seats by their last activity
 }
 
 // A seat is one connection's place in the table.
 type seat struct {
-	table *table
-	close func()        // ends the connection without blocking; called with no lock held
-	gone  chan struct{} // closed when the seat leaves the table
+	table  *table
+	weight int           // how many connections it counts as
+	close  func()        // ends the connection without blocking; called with no lock held
+	gone   chan struct{} // closed when the seat leaves the table
 
 	// Guarded by table.mu.
 	client   netip.Prefix // invalid until it is admitted
@@ -34,7 +35,7 @@ type seat struct {
 }
 
 func newTable(descriptors int) *table {
-	conns := max(min(maxConnections, descriptors/descriptorShare), 2)
+	conns := max(min(maxConnections, descriptors/descriptorShare), 2*heavyWeight)
 	return &table{
 		maxConns: conns, maxClient: min(maxClientConns, conns/2), maxLoopback: min(maxLoopbackConns, conns*3/4), maxHeld: maxHeld,
 		seats: make(map[*seat]struct{}), clients: make(map[netip.Prefix]int),
@@ -52,8 +53,8 @@ func clientPrefix(ip netip.Addr) netip.Prefix {
 }
 
 // newSeat starts to count a connection's memory. The caller must call leave.
-func (t *table) newSeat(closeConn func()) *seat {
-	s := &seat{table: t, close: closeConn, gone: make(chan struct{})}
+func (t *table) newSeat(weight int, closeConn func()) *seat {
+	s := &seat{table: t, weight: weight, close: closeConn, gone: make(chan struct{})}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.seats[s] = struct{}{}
@@ -61,7 +62,7 @@ func (t *table) newSeat(closeConn func()) *seat {
 }
 
 // admit counts s as a connection from ip, which must be proven, and evicts
-// another if need be. It reports false if none deserves that.
+// others if need be. It reports false if none deserves that.
 func (s *seat) admit(ip netip.Addr) bool {
 	t, client := s.table, clientPrefix(ip)
 	limit := t.maxClient
@@ -69,22 +70,23 @@ func (s *seat) admit(ip netip.Addr) bool {
 		limit = t.maxLoopback
 	}
 	t.mu.Lock()
-	var victim *seat
+	var evicted []*seat
 	ok := !s.hasLeft()
-	if atLimit := t.clients[client] >= limit; ok && (atLimit || t.conns >= t.maxConns) {
-		victim = t.victim(client, atLimit)
+	for ok && (t.clients[client] >= limit || t.conns >= t.maxConns) {
+		victim := t.victim(client, s.weight, t.clients[client] >= limit)
 		if ok = victim != nil; ok {
 			victim.remove()
+			evicted = append(evicted, victim)
 		}
 	}
 	if ok {
 		s.client = client
 		s.touch()
-		t.clients[client]++
-		t.conns++
+		t.clients[client] += s.weight
+		t.conns += s.weight
 	}
 	t.mu.Unlock()
-	if victim != nil {
+	for _, victim := range evicted {
 		victim.close()
 	}
 	return ok
@@ -92,12 +94,12 @@ func (s *seat) admit(ip netip.Addr) bool {
 
 // victim picks the seat that gives way to a new one of client: the longest idle
 // of whoever holds the most. One with queries in flight goes only to a client
-// that will still hold fewer.
-func (t *table) victim(client netip.Prefix, ownOnly bool) (victim *seat) {
+// that will then hold less than its owner does now.
+func (t *table) victim(client netip.Prefix, weight int, ownOnly bool) (victim *seat) {
 	own := t.clients[client]
 	for s := range t.seats {
 		holds := t.clients[s.client]
-		if !s.client.IsValid() || ownOnly && s.client != client || holds < own || s.inFlight > 0 && holds <= own+1 {
+		if !s.client.IsValid() || ownOnly && s.client != client || holds < own || s.inFlight > 0 && holds <= own+weight {
 			continue
 		}
 		if victim == nil || cmp.Or(
@@ -171,8 +173,8 @@ func (s *seat) remove() {
 	delete(t.seats, s)
 	t.held -= s.held
 	if s.client.IsValid() {
-		t.conns--
-		if t.clients[s.client]--; t.clients[s.client] == 0 {
+		t.conns -= s.weight
+		if t.clients[s.client] -= s.weight; t.clients[s.client] == 0 {
 			delete(t.clients, s.client)
 		}
 	}

@@ -42,7 +42,7 @@ func (e *endpoint) accept(socket net.Listener) (*seatedConn, error) {
 	for pause := time.Duration(0); e.stopping.Err() == nil; {
 		conn, err := socket.Accept()
 		if err == nil {
-			c := &seatedConn{conn, e.table.newSeat(func() { reset(conn) })}
+			c := &seatedConn{conn, e.table.newSeat(e.weight(), func() { reset(conn) })}
 			if c.seat.admit(remoteAddr(conn.RemoteAddr())) {
 				return c, nil
 			}

@@ -73,7 +73,7 @@ func (s *portableSocket) read() {
 	query, scratch := make([]byte, wire.UDPSize), make([]byte, 0, wire.UDPSize)
 	for s.stopping.Err() == nil {
 		n, controlSize, _, peer, err := s.socket.ReadMsgUDPAddrPort(query, s.control)
-		if err != nil && n == 0 { // Windows reports a datagram that it cut short as an error
+		if err != nil && n <= 0 { // Windows reports a datagram that it cut short as an error
 			time.Sleep(readErrorPause)
 			continue
 		}

@@ -1,0 +1,94 @@
+package listen
+
+import (
+	"net/netip"
+	"slices"
+	"strings"
+	"testing"
+)
+
+func TestWhoGivesWay(t *testing.T) {
+	const refused, nobody = -2, -1
+	hosts := map[byte]string{'a': "192.0.2.1", 'b': "192.0.2.2", 'c': "192.0.2.3", 'l': "127.0.0.1",
+		'x': "2001:db8::1", 'y': "2001:db8::2", 'z': "2001:db8:0:1::1", 'p': "fe80::1", 'q': "fe80::2"}
+	for _, c := range []struct {
+		why      string
+		seats    string // longest idle first; upper case has a query in flight
+		newcomer byte
+		want     int
+	}{
+		{"there is room", "aab", 'a', nobody},
+		{"a client at its limit loses its own", "baaa", 'a', 1},
+		{"idle goes before busy", "AAa", 'a', 2},
+		{"a busy client at its limit", "bAAA", 'a', refused},
+		{"loopback gets more", "lll", 'l', nobody},
+		{"a /64 is one client", "xyx", 'y', 0},
+		{"another /64 is not", "xyx", 'z', nobody},
+		{"link-local hosts are apart", "ppp", 'q', nobody},
+		{"the largest holder loses", "bbaaa", 'c', 2},
+		{"even if it is busy", "bbAAA", 'c', 2},
+		{"among equals the longest idle", "abclx", 'z', 0},
+		{"busy equals stay", "ABCLX", 'z', refused},
+		{"a smaller holder never loses", "AAbcx", 'a', refused},
+	} {
+		table := newTable(0)
+		table.maxConns, table.maxClient, table.maxLoopback = 5, 3, 4
+		got := nobody
+		for i, letter := range []byte(strings.ToLower(c.seats)) {
+			s := table.newSeat(1, func() { got = i })
+			s.admit(netip.MustParseAddr(hosts[letter]))
+			if letter != c.seats[i] {
+				s.update(1, 0)
+			}
+		}
+		if !table.newSeat(1, nil).admit(netip.MustParseAddr(hosts[c.newcomer])) {
+			got = refused
+		}
+		if got != c.want {
+			t.Errorf("%s: got %d, want %d", c.why, got, c.want)
+		}
+	}
+}
+
+func TestTheLargestHolderOfMemoryIsClosed(t *testing.T) {
+	table := newTable(1024)
+	var closed []string
+	small := table.newSeat(1, func() { closed = append(closed, "small") })
+	large := table.newSeat(1, func() { closed = append(closed, "large") })
+	large.admit(netip.IPv6Loopback())
+	large.update(0, maxHeld-1)
+	small.update(0, 1)
+	if len(closed) > 0 {
+		t.Fatal("a connection was closed within the limit")
+	}
+	small.update(0, 1)
+	large.update(0, 1-maxHeld) // its writer fails, and gives back what is already forgotten
+	if !slices.Equal(closed, []string{"large"}) || table.held != 2 {
+		t.Errorf("closed %v, and %d bytes are held", closed, table.held)
+	}
+	small.leave()
+	large.leave()
+	if table.held+table.conns+len(table.seats)+len(table.clients) != 0 {
+		t.Errorf("the table is not empty: %+v", table)
+	}
+}
+
+func TestHeavyConnectionsCountAsSeveral(t *testing.T) {
+	table := newTable(1 << 20)
+	open := 0
+	for i := range 2 * maxConnections {
+		weight := 1
+		if i >= maxConnections {
+			weight = heavyWeight
+		}
+		if table.newSeat(weight, func() { open-- }).admit(netip.AddrFrom4([4]byte{10, 0, byte(i >> 8), byte(i)})) {
+			open++
+		}
+		if table.conns >= maxConnections+heavyWeight {
+			t.Fatalf("the table holds a weight of %d", table.conns)
+		}
+	}
+	if open != len(table.seats) || open >= maxConnections {
+		t.Errorf("%d connections are open, in %d seats", open, len(table.seats))
+	}
+}
