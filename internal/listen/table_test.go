@@ -73,22 +73,17 @@ func TestTheLargestHolderOfMemoryIsClosed(t *testing.T) {
 	}
 }
 
-func TestHeavyConnectionsCountAsSeveral(t *testing.T) {
+func TestAHeavyConnectionCountsAsSeveral(t *testing.T) {
 	table := newTable(1 << 20)
-	open := 0
-	for i := range 2 * maxConnections {
-		weight := 1
-		if i >= maxConnections {
-			weight = heavyWeight
+	for weight, want := range map[int]int{1: maxClientConns, heavyWeight: maxClientConns/heavyWeight + 1} {
+		open := 0
+		for range 2 * maxClientConns {
+			if table.newSeat(weight, func() { open-- }).admit(netip.AddrFrom4([4]byte{192, 0, 2, byte(weight)})) {
+				open++
+			}
 		}
-		if table.newSeat(weight, func() { open-- }).admit(netip.AddrFrom4([4]byte{10, 0, byte(i >> 8), byte(i)})) {
-			open++
+		if open != want {
+			t.Errorf("weight %d: %d connections are open, want %d", weight, open, want)
 		}
-		if table.conns >= maxConnections+heavyWeight {
-			t.Fatalf("the table holds a weight of %d", table.conns)
-		}
-	}
-	if open != len(table.seats) || open >= maxConnections {
-		t.Errorf("%d connections are open, in %d seats", open, len(table.seats))
 	}
 }

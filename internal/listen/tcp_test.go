@@ -139,7 +139,7 @@ func TestTheSlowestReaderIsClosedWhenMemoryRunsOut(t *testing.T) {
 func TestStalledConnectionsStarveNobody(t *testing.T) {
 	needAddress(t, "127.0.0.7")
 	r := newRig(t)
-	r.table = newTable(60)
+	r.table = newTable(150)
 	a := r.listen(address.TCP)
 	early := r.client(a)
 	early.check(t, query(hit, "example"))
@@ -147,7 +147,7 @@ func TestStalledConnectionsStarveNobody(t *testing.T) {
 		_, _ = r.dial("tcp", fmt.Sprint("127.0.0.", 7+i%2), a).Write([]byte{0})
 	}
 	r.client(a).check(t, query(hit, "example")) // accepted after all of those
-	if conns, _ := r.usage(); conns != 20 {
+	if conns, _ := r.usage(); conns != 50 {
 		t.Errorf("%d connections, want a third of the descriptors", conns)
 	}
 	for _, scheme := range streamSchemes() {
