@@ -19,14 +19,6 @@ const (
 	bindTries = 20
 )
 
-// Conditions describe a path. The zero value is a perfect one.
-type Conditions struct {
-	RTT       time.Duration
-	Jitter    time.Duration // each packet takes up to this much longer, which reorders datagrams
-	Loss      float64       // the chance that a packet is lost, each way
-	Duplicate float64       // the chance that a datagram arrives twice
-}
-
 // Traffic counts packets and their UDP or TCP payload. A TCP packet is a segment
 // with data: handshakes, acknowledgements and retransmissions are not seen.
 type Traffic struct{ Packets, Bytes uint64 }

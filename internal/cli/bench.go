@@ -1,0 +1,177 @@
+//go:build !small
+
+package cli
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"slices"
+	"strings"
+
+	"mqproxy/internal/address"
+	"mqproxy/internal/lab"
+	"mqproxy/internal/measure/bench"
+	"mqproxy/internal/measure/report"
+	"mqproxy/internal/wire"
+)
+
+// labRate is the default rate against the lab, which needs no politeness.
+const labRate = 200
+
+type benchFlags struct {
+	tls     tlsFlags
+	dialect optionFlags
+	output  benchOutput
+	options bench.Options
+	types   []uint16
+	names   string
+	lab     *lab.Conditions
+}
+
+func benchCommand() command {
+	return command{
+		name:    "bench",
+		args:    "[flags] ADDR... | --lab LINK [TRANSPORT]...",
+		summary: "compare sequential, parallel and merged lookups",
+		example: "mqproxy bench --names top-1m.csv --html report.html 192.0.2.53 quic://dns.example\nmqproxy bench --lab rtt=40ms,loss=2% udp quic",
+		setup: func(flags *flag.FlagSet) func(context.Context, console, []string) error {
+			f := &benchFlags{options: bench.DefaultOptions()}
+			f.register(flags)
+			return func(ctx context.Context, c console, args []string) error {
+				rateGiven := false
+				flags.Visit(func(given *flag.Flag) { rateGiven = rateGiven || given.Name == "rate" })
+				if f.lab != nil && !rateGiven {
+					f.options.Rate = labRate
+				}
+				return f.run(ctx, c, args)
+			}
+		},
+	}
+}
+
+func (f *benchFlags) register(flags *flag.FlagSet) {
+	o := &f.options
+	f.tls.register(flags)
+	f.dialect.register(flags)
+	f.output.register(flags)
+	flags.StringVar(&f.names, "names", "", "draw the names from this `FILE`: a plain list, a dnsperf file or a rank,domain CSV\n(default: example.com, example.net and example.org)")
+	flags.Func("types", "the `TYPES` of each lookup, the primary first (default A,AAAA,HTTPS)", appendParsed(&f.types, wire.ParseType))
+	flags.BoolVar(&o.DO, "do", false, "set the DO bit, to get DNSSEC records")
+	flags.IntVar(&o.Count, "count", o.Count, "make `N` lookups for each resolver, connection and strategy")
+	flags.Float64Var(&o.Rate, "rate", o.Rate, fmt.Sprintf("start `N` lookups a second in all; %d with --lab", labRate))
+	flags.DurationVar(&o.Timeout, "timeout", o.Timeout, "give up a lookup after this `DURATION`")
+	flags.Uint64Var(&o.Seed, "seed", o.Seed, "the `NUMBER` that decides the names, the order and the lab's losses")
+	flags.StringVar((*string)(&o.Connection), "connection", string(o.Connection), "the `STATE` of the connection: warm, cold or both")
+	flags.StringVar((*string)(&o.Cache), "cache", string(o.Cache),
+		"the `STATE` of the resolver's cache: primed by an unmeasured lookup,\nor fresh, with each name measured once")
+	flags.Func("lab", "measure the embedded resolver behind a simulated `LINK`, such as rtt=40ms,loss=2%,jitter=5ms", func(text string) error {
+		conditions, err := lab.ParseConditions(text)
+		f.lab = &conditions
+		return err
+	})
+}
+
+func (f *benchFlags) run(ctx context.Context, c console, args []string) error {
+	if err := f.complete(c); err != nil {
+		return usageError{err}
+	}
+	if f.lab != nil {
+		servers, err := f.startLab(args)
+		defer closeServers(servers)
+		if err != nil {
+			return err
+		}
+	} else if err := f.addTargets(args); err != nil {
+		return usageError{err}
+	}
+	if err := f.options.Validate(); err != nil {
+		return usageError{err}
+	}
+	result, err := runWithProgress(ctx, c, f.options)
+	if err != nil {
+		return err
+	}
+	show := report.Text
+	if f.output.json {
+		show = report.JSON
+	}
+	// The files come first, since a closed pipe on stdout ends the process.
+	return errors.Join(f.output.save(result), show(c.stdout, result))
+}
+
+// complete fills in the options, apart from the targets.
+func (f *benchFlags) complete(c console) (err error) {
+	o := &f.options
+	if o.Dialect, err = f.dialect.dialect(); err != nil {
+		return err
+	}
+	if f.types != nil {
+		o.Types = f.types
+	}
+	if err := f.output.check(f.names); err != nil {
+		return err
+	}
+	if f.names == "" {
+		o.Names = []wire.Name{wire.MustName("example.com"), wire.MustName("example.net"), wire.MustName("example.org")}
+		return nil
+	}
+	list, err := bench.ReadList(f.names)
+	for _, title := range list.Titles {
+		fmt.Fprintf(c.stderr, "%s: taking %.60q for a title, since it holds no domain name\n", f.names, title)
+	}
+	o.Names = list.Names
+	return err
+}
+
+func (f *benchFlags) addTargets(addresses []string) error {
+	if len(addresses) == 0 {
+		return errors.New("give a resolver's address, or try --lab rtt=40ms,loss=2%")
+	}
+	encrypted := false
+	for _, text := range addresses {
+		options, err := f.tls.options(strings.TrimPrefix(text, "@"))
+		if err != nil {
+			return err
+		}
+		encrypted = encrypted || options.TLS != nil
+		f.options.Targets = append(f.options.Targets, bench.Target{Upstream: options})
+	}
+	if f.tls.wantTLS() && !encrypted {
+		return errors.New("no address is encrypted, so the TLS flags have no use; start one with tls://, quic:// or https://")
+	}
+	return nil
+}
+
+// startLab adds a target for each transport. The caller closes the servers, also
+// after an error.
+func (f *benchFlags) startLab(transports []string) (servers []*lab.Server, err error) {
+	o, resolver := &f.options, new(lab.Resolver)
+	resolver.Set(lab.Settings{Dialect: o.Dialect, MaxTypes: len(o.Types)})
+	if len(transports) == 0 {
+		transports = []string{address.UDP}
+	}
+	for i, text := range transports {
+		scheme := strings.ToLower(text)
+		if !slices.Contains(lab.Transports(), scheme) {
+			return servers, usageErrorf("with --lab, give transports in place of addresses: %q is none of %s", text, strings.Join(lab.Transports(), ", "))
+		}
+		server, err := lab.StartBehind(resolver, scheme, *f.lab, o.Seed+uint64(i))
+		if err != nil {
+			return servers, err
+		}
+		servers = append(servers, server)
+		o.Targets = append(o.Targets, bench.Target{Label: scheme + "://lab", Upstream: server.Options})
+	}
+	if o.Simulated = f.lab.String(); f.names == "" {
+		o.Names = bench.LabNames(o.NamesWanted())
+	}
+	return servers, nil
+}
+
+func closeServers(servers []*lab.Server) {
+	for _, server := range servers {
+		server.Close()
+	}
+}

@@ -1,0 +1,137 @@
+package bench
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"mqproxy/internal/measure"
+)
+
+// A Result is a finished or interrupted run.
+type Result struct {
+	Method Method `json:"method"`
+	// Interrupted means that the run has fewer lookups than Method.Count.
+	Interrupted bool `json:"interrupted"`
+	// Lag is the 99th percentile of how late the lookups started. More than a few
+	// milliseconds mean that the machine was too busy to time them well.
+	Lag    Millis  `json:"lag_p99_ms"`
+	Groups []Group `json:"groups"`
+	// Unmeasured is the traffic of warming up, of the references, and of closing.
+	Unmeasured Traffic `json:"unmeasured_traffic"`
+	// Samples are in the order in which they started.
+	Samples []Sample `json:"-"`
+}
+
+// A Method holds what it takes to repeat a run.
+type Method struct {
+	Started    time.Time `json:"started"`
+	Simulated  string    `json:"simulated,omitempty"`
+	Names      int       `json:"names"` // in the list
+	Types      []string  `json:"types"`
+	Dialect    string    `json:"dialect"`
+	DO         bool      `json:"do"`
+	Cache      Cache     `json:"cache"`
+	Count      int       `json:"count"`
+	Rate       float64   `json:"rate"`
+	Timeout    Millis    `json:"timeout_ms"`
+	Seed       uint64    `json:"seed"`
+	Confidence float64   `json:"confidence"`
+}
+
+// A Group compares the strategies on one target and state of connection.
+type Group struct {
+	Target     string     `json:"target"`
+	Connection Connection `json:"connection"`
+	Summaries  []Summary  `json:"strategies"`
+}
+
+// A Summary sums up one strategy's lookups in a group.
+type Summary struct {
+	Strategy Strategy    `json:"strategy"`
+	Lookups  int         `json:"lookups"`
+	First    Percentiles `json:"first_address"`
+	All      Percentiles `json:"all_answers"`
+	Traffic  Traffic     `json:"traffic"`
+	// The rest count lookups.
+	Fallbacks  map[measure.Cause]int `json:"fallbacks"`
+	Outcomes   map[Outcome]int       `json:"outcomes"`
+	Agreements map[Agreement]int     `json:"agreement"`
+}
+
+// PerLookup divides a total by the number of lookups.
+func (s Summary) PerLookup(total int) float64 { return float64(total) / float64(max(1, s.Lookups)) }
+
+// Traffic returns all the traffic of the run, measured or not.
+func (r *Result) Traffic() Traffic {
+	total := r.Unmeasured
+	for _, g := range r.Groups {
+		for _, s := range g.Summaries {
+			total = total.Plus(s.Traffic)
+		}
+	}
+	return total
+}
+
+func (r *run) summarize(traffic map[*cell]Traffic) *Result {
+	slices.SortStableFunc(r.samples, func(a, b Sample) int { return cmp.Compare(a.Start, b.Start) })
+	byCell := make(map[*cell][]*Sample)
+	var lags []Millis
+	for i := range r.samples {
+		s := &r.samples[i]
+		s.Agreement = s.digest.compare(s.reference.digest)
+		byCell[s.cell], lags = append(byCell[s.cell], s), append(lags, s.Lag)
+	}
+	slices.Sort(lags)
+	result := &Result{
+		Method:      r.method(),
+		Interrupted: len(r.samples) < r.Count*len(r.cells),
+		Lag:         estimate(lags, 99).Value,
+		Unmeasured:  r.unmeasured.read(),
+		Samples:     r.samples,
+	}
+	for cells := range slices.Chunk(r.cells, len(r.Strategies)) {
+		g := Group{Target: r.Targets[cells[0].target].label(), Connection: cells[0].connection}
+		for _, c := range cells {
+			g.Summaries = append(g.Summaries, summarize(c.strategy, byCell[c], traffic[c]))
+		}
+		result.Groups = append(result.Groups, g)
+	}
+	return result
+}
+
+func (r *run) method() Method {
+	m := Method{
+		Started: r.start.UTC().Truncate(time.Second), Simulated: r.Simulated,
+		Names: len(r.Names), Dialect: r.Dialect.String(), DO: r.DO, Cache: r.Cache,
+		Count: r.Count, Rate: r.Rate, Timeout: millis(r.Timeout), Seed: r.Seed, Confidence: Confidence,
+	}
+	for _, t := range r.Types {
+		m.Types = append(m.Types, dns.Type(t).String())
+	}
+	return m
+}
+
+func summarize(strategy Strategy, samples []*Sample, traffic Traffic) Summary {
+	sum := Summary{
+		Strategy: strategy, Lookups: len(samples), Traffic: traffic,
+		Fallbacks:  make(map[measure.Cause]int),
+		Outcomes:   map[Outcome]int{Answered: 0, ErrorCode: 0, TimedOut: 0, Failed: 0},
+		Agreements: map[Agreement]int{Same: 0, Different: 0, Uncompared: 0},
+	}
+	var first, all []Millis
+	for _, s := range samples {
+		first, all = append(first, s.First), append(all, s.All)
+		sum.Outcomes[s.Outcome]++
+		sum.Agreements[s.Agreement]++
+		if s.Fallback != "" {
+			sum.Fallbacks[s.Fallback]++
+		}
+	}
+	slices.Sort(first)
+	slices.Sort(all)
+	sum.First, sum.All = percentiles(first), percentiles(all)
+	return sum
+}
