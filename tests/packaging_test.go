@@ -114,7 +114,7 @@ func helpSection(help, heading string) (words []string) {
 // has that heading.
 func manFlags(page, heading string) (flags []string, found bool) {
 	_, section, found := strings.Cut(page, "\n"+heading+"\n")
-	section, _, _ = strings.Cut(section, "\n.S")
+	section, _, _ = strings.Cut("\n"+section, "\n.S")
 	for _, entry := range strings.Split(section, "\n.TP\n")[1:] {
 		flags = append(flags, strings.Fields(entry)[1])
 	}
