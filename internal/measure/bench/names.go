@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/url"
 	"slices"
+	"strconv"
 	"strings"
 	"unicode"
 
@@ -53,6 +54,8 @@ type listParser struct {
 
 func parseList(text string) (List, error) {
 	p := listParser{seen: make(map[string]bool)}
+	// A spreadsheet's error in place of a rank would turn its row into a comment.
+	text = strings.NewReplacer("#N/A", "0", "#REF!", "0", "#VALUE!", "0", "#DIV/0!", "0", "#NAME?", "0", "#NUM!", "0").Replace(text)
 	if err := p.readLines(text); err != nil {
 		return List{}, err
 	}
@@ -77,7 +80,7 @@ func (p *listParser) readLines(text string) error {
 		switch comma, column := findHeading(line); {
 		case column >= 0 && comma != 0:
 			return p.readTable(text, number, comma, column)
-		case column >= 0:
+		case column >= 0 && (len(p.Names) == 0 || len(words) == 1):
 		case len(p.Names) == 0 && len(p.Titles) < maxTitleLines:
 			p.Titles = append(p.Titles, strings.TrimSpace(line))
 		default:
@@ -148,8 +151,10 @@ func isHeading(cell string) bool {
 // dnsperf starts a comment with ";", and Excel names its separator with "sep=".
 func wordsOf(line string) []string {
 	line, _, _ = strings.Cut(strings.TrimFunc(line, isPadding), "#")
-	if strings.HasPrefix(line, ";") || strings.HasPrefix(line, "//") || strings.HasPrefix(line, "sep=") {
-		return nil
+	for _, mark := range []string{";", "//", "sep=", "```"} {
+		if strings.HasPrefix(line, mark) {
+			return nil
+		}
 	}
 	return strings.FieldsFunc(line, func(r rune) bool { return isPadding(r) || strings.ContainsRune(",;|", r) })
 }
@@ -160,7 +165,7 @@ func isPadding(r rune) bool {
 
 // nameAmong returns the name in the first word that is not a rank.
 func nameAmong(words []string) (wire.Name, bool) {
-	at := slices.IndexFunc(words, func(word string) bool { return word == "." || strings.Trim(word, "0123456789.") != "" })
+	at := slices.IndexFunc(words, func(word string) bool { return !isNumber(word) })
 	if at < 0 {
 		return nil, false
 	}
@@ -172,6 +177,12 @@ func nameAmong(words []string) (wire.Name, bool) {
 	return parseName(words[at], typed)
 }
 
+// isNumber accepts a rank as a spreadsheet may write it, and an IPv4 address.
+func isNumber(word string) bool {
+	_, err := strconv.ParseFloat(word, 64)
+	return err == nil || word != "." && !strings.ContainsFunc(word, func(r rune) bool { return r != '.' && !unicode.IsDigit(r) })
+}
+
 // parseName reads a host name or a URL. A word without a dot is more likely a
 // heading or a remark, unless the caller is sure.
 func parseName(word string, sure bool) (wire.Name, bool) {
@@ -180,8 +191,7 @@ func parseName(word string, sure bool) (wire.Name, bool) {
 	}
 	word, _, _ = strings.Cut(strings.ToLower(word), "/")
 	odd := strings.Trim(word, `abcdefghijklmnopqrstuvwxyz0123456789-_.*\`) != ""
-	numeric := word != "." && strings.Trim(word, "0123456789.") == ""
-	if odd || numeric || !sure && !strings.Contains(word, ".") {
+	if odd || isNumber(word) || !sure && !strings.Contains(word, ".") {
 		return nil, false
 	}
 	name, err := wire.ParseName(word)

@@ -32,8 +32,9 @@ type Axis struct {
 func LogAxis(low, high float64) Axis {
 	const finest, maxTicks = 0.001, 8
 	low = max(low, finest)
+	var ticks []float64
 	for _, steps := range [][]float64{{1, 2, 5}, {1, 3}, {1}} {
-		var ticks []float64
+		ticks = nil
 		for decade := finest; len(ticks) < 2 || ticks[len(ticks)-1] < high; decade *= 10 {
 			for _, step := range steps {
 				switch tick := step * decade; {
@@ -44,11 +45,11 @@ func LogAxis(low, high float64) Axis {
 				}
 			}
 		}
-		if len(ticks) <= maxTicks || len(steps) == 1 {
-			return Axis{Ticks: ticks, Log: true}
+		if len(ticks) <= maxTicks {
+			break
 		}
 	}
-	return Axis{}
+	return Axis{Ticks: ticks, Log: true}
 }
 
 // position returns where a value lies on the axis, from 0 to 1.

@@ -73,6 +73,10 @@ func (p *page) addTable(g bench.Group, m bench.Method) {
 }
 
 func (p *page) addPlots(g bench.Group) {
+	axis, ok := timeAxis(g)
+	if !ok {
+		return
+	}
 	p.add(`<p class="key">`)
 	for _, s := range g.Summaries {
 		p.add(`<span><svg width="26" height="10" aria-hidden="true"><path class="line %[1]s" d="M0 5H26"/></svg> %[1]s</span>`, string(s.Strategy))
@@ -80,8 +84,8 @@ func (p *page) addPlots(g bench.Group) {
 	p.add(`</p><div class="plots">`)
 	for _, t := range timings() {
 		chart := Chart{
-			Title: "Lookups that have " + strings.Replace(t.label, "first", "their first", 1), XLabel: "after this many milliseconds",
-			Width: 360, Height: 240, X: timeAxis(g), Y: Axis{Ticks: []float64{0, 25, 50, 75, 100}, Unit: "%"},
+			Title: "Lookups that have " + strings.Replace(t.label, "first", "their first", 1), XLabel: "after this many ms (log scale)",
+			Width: 360, Height: 240, X: axis, Y: Axis{Ticks: []float64{0, 25, 50, 75, 100}, Unit: "%"},
 		}
 		for _, s := range g.Summaries {
 			chart.Lines = append(chart.Lines, Line{string(s.Strategy), cdf(t.of(s).Sorted, chart.X)})
@@ -93,7 +97,8 @@ func (p *page) addPlots(g bench.Group) {
 }
 
 // timeAxis spans every time of a group, so that its two plots can be compared.
-func timeAxis(g bench.Group) Axis {
+// There is none if no lookup ended.
+func timeAxis(g bench.Group) (axis Axis, ok bool) {
 	low, high := bench.Never(), bench.Millis(0)
 	for _, s := range g.Summaries {
 		for _, t := range timings() {
@@ -104,7 +109,7 @@ func timeAxis(g bench.Group) Axis {
 			}
 		}
 	}
-	return LogAxis(float64(min(low, high)), float64(high))
+	return LogAxis(float64(min(low, high)), float64(high)), low.Finite()
 }
 
 // cdf returns the steps of the cumulative distribution, in percent. It stays

@@ -1,0 +1,143 @@
+package tests
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"mqproxy/internal/lab"
+	"mqproxy/internal/measure"
+	"mqproxy/internal/measure/bench"
+)
+
+func decodeBench(t *testing.T, text string) (r bench.Result) {
+	t.Helper()
+	if err := json.Unmarshal([]byte(text), &r); err != nil {
+		t.Fatalf("%v in\n%s", err, text)
+	}
+	return r
+}
+
+func startBenchResolver(t *testing.T, settings lab.Settings) (*lab.Resolver, string) {
+	t.Helper()
+	resolver := new(lab.Resolver)
+	resolver.Set(settings)
+	server, err := lab.Start(resolver, "udp")
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(server.Close)
+	return resolver, server.Options.Address
+}
+
+func TestBenchOverEveryTransport(t *testing.T) {
+	_, resolver := startBenchResolver(t, lab.Settings{})
+	p := startProxy(t, everyListener+forwardTo(resolver)+"[server]\nwait = \"2s\"\n")
+	names := p.write("top.csv", "rank,domain\r\n1,a.example\r\n2,b.alias.lab.example\r\n3,c.v4.lab.example\r\n")
+	args := []string{"bench", "--names", names, "--ca", p.cert.CertFile, "--count", "3", "--rate", "100", "--timeout", "5s",
+		"--json", "--samples", "samples.csv", "--html", "report.html"}
+	for _, scheme := range transports() {
+		args = append(args, p.listener(scheme).String())
+	}
+	dir := t.TempDir()
+	result := decodeBench(t, mustRun(t, dir, program(t), args...))
+	if len(result.Groups) != 9 || result.Method.Simulated != "" {
+		t.Fatalf("got %+v", result)
+	}
+	for _, g := range result.Groups {
+		for _, s := range g.Summaries {
+			if s.Agreements[bench.Same] != 3 || len(s.Fallbacks) > 0 || s.Traffic.BytesReceived == 0 {
+				t.Errorf("%s, %s: got %+v", g.Target, g.Connection, s)
+			}
+		}
+	}
+	if rows := strings.Count(readFile(t, filepath.Join(dir, "samples.csv")), ",answered,"); rows != 9*3*3 {
+		t.Errorf("got %d samples", rows)
+	}
+	if curves := strings.Count(readFile(t, filepath.Join(dir, "report.html")), "<polyline"); curves != 9*3*2 {
+		t.Errorf("got %d curves", curves)
+	}
+}
+
+func TestBenchInTheLab(t *testing.T) {
+	result := decodeBench(t, mustRun(t, "", program(t), "bench", "--lab", "rtt=30ms", "--count", "5", "--cache", "fresh", "--timeout", "10s", "--json"))
+	if result.Method.Simulated != "rtt=30ms,loss=0%" {
+		t.Errorf("marked as %q", result.Method.Simulated)
+	}
+	for i, least := range []bench.Millis{90, 30, 30} {
+		if s := result.Groups[0].Summaries[i]; s.All.P50.Value < least {
+			t.Errorf("%s took %v ms, less than the link does", s.Strategy, s.All.P50.Value)
+		}
+	}
+}
+
+func TestBenchKeepsSamplesWhenInterrupted(t *testing.T) {
+	resolver, addr := startBenchResolver(t, lab.Settings{Behaviour: lab.Ignore})
+	p := newProcess(t)
+	p.argv = []string{program(t), "bench", addr, "--count", "100000", "--samples", "samples.json"}
+	p.launch(func() bool { return resolver.Counts().WithOption >= 3 })
+	p.signal(os.Interrupt)
+	p.awaitLog("Interrupted after")
+	eventually(t, "bench to end", func() bool { return !p.running() })
+	result := decodeBench(t, readFile(t, filepath.Join(p.dir, "samples.json")))
+	if merged := result.Groups[0].Summaries[2]; !p.cmd.ProcessState.Success() || !result.Interrupted || merged.Fallbacks[measure.Ignores] == 0 {
+		t.Errorf("%s, with %+v", p.cmd.ProcessState, result)
+	}
+}
+
+func TestBenchRefusesBadUsage(t *testing.T) {
+	dir, closed := t.TempDir(), freeAddr(t)
+	writeFile(t, dir, "names.csv", "1,a.example\n")
+	writeFile(t, dir, "bad.txt", "a.example\nno name\n")
+	for args, want := range map[string]string{
+		"":                    "2 give a resolver",
+		"--lab rtt=40":        "2 with its unit",
+		"--lab rtt=1ms ADDR":  "2 give transports",
+		"ADDR --count 0":      "2 the count is 0",
+		"ADDR --types A":      "2 nothing to merge",
+		"ADDR --cache fresh":  "2 give more names",
+		"ADDR --names absent": "2 absent: no such file",
+
+		"ADDR --names bad.txt":                       "2 bad.txt: line 2",
+		"ADDR --samples out.txt":                     "2 .csv or .json",
+		"ADDR --html absent/report.html":             "2 no such file",
+		"ADDR --server-name dns.example":             "2 no address is encrypted",
+		"ADDR --names names.csv --samples names.csv": "2 is the list of names",
+		"tcp://ADDR --html unwritten.html":           "1 refused",
+	} {
+		r := run(t, dir, program(t), strings.Fields("bench "+strings.ReplaceAll(args, "ADDR", closed))...)
+		if status, text, _ := strings.Cut(want, " "); fmt.Sprint(r.status) != status || !strings.Contains(r.stderr, text) || r.stdout != "" {
+			t.Errorf("bench %s: got %+v, want %s", args, r, want)
+		}
+	}
+	if files, _ := os.ReadDir(dir); len(files) != 2 {
+		t.Errorf("failed runs left files: %v", files)
+	}
+}
+
+func TestDemoShowsFewerExchanges(t *testing.T) {
+	groups := decodeBench(t, mustRun(t, "", program(t), "demo", "--json")).Groups
+	if len(groups) != 4 {
+		t.Fatalf("got %+v", groups)
+	}
+	for i := 0; i < len(groups); i += 2 {
+		for stub, off := range groups[i].Summaries {
+			on := groups[i+1].Summaries[stub]
+			// A busy machine sends some queries twice, so only the order is certain.
+			if off.Traffic.Queries < 3*off.Lookups || on.Traffic.Queries < on.Lookups || on.Traffic.Queries >= off.Traffic.Queries ||
+				on.Agreements[bench.Same] == 0 || on.Agreements[bench.Different]+off.Agreements[bench.Different] > 0 {
+				t.Errorf("%s: got %+v, and with batching %+v", groups[i].Target, off, on)
+			}
+		}
+	}
+}
+
+func TestDemoPrintsItsTable(t *testing.T) {
+	text := mustRun(t, "", program(t), "demo")
+	if strings.Count(text, "link, batching") != 8 || !strings.Contains(text, "simulated link") || !strings.Contains(text, "What it does not") {
+		t.Errorf("got\n%s", text)
+	}
+}
