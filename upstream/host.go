@@ -26,7 +26,7 @@ type host struct {
 	name      wire.Name // nil if there is nothing to look up
 	port      uint16
 	bootstrap func() []netip.AddrPort
-	several   bool // the address in use may change
+	named     bool // given by name, so the address in use may change
 
 	mu      sync.Mutex
 	addrs   []netip.AddrPort // best first; replaced, never modified
@@ -47,7 +47,7 @@ func newHost(u *Upstream, a address.Address, bootstrap func() []netip.AddrPort) 
 		return &host{addrs: []netip.AddrPort{addr}}, nil
 	}
 	if strings.HasSuffix("."+a.Host, ".localhost") { // RFC 6761 §6.3
-		return &host{several: true, addrs: []netip.AddrPort{
+		return &host{named: true, addrs: []netip.AddrPort{
 			netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), a.Port),
 			netip.AddrPortFrom(netip.IPv6Loopback(), a.Port),
 		}}, nil
@@ -56,11 +56,8 @@ func newHost(u *Upstream, a address.Address, bootstrap func() []netip.AddrPort) 
 		return nil, fmt.Errorf("%q is a name, and there is no bootstrap resolver to look it up; give one, or use an IP address", a.Host)
 	}
 	name, err := wire.ParseName(a.Host)
-	return &host{u: u, name: name, port: a.Port, bootstrap: bootstrap, several: true}, err
+	return &host{u: u, name: name, port: a.Port, bootstrap: bootstrap, named: true}, err
 }
-
-// named reports whether the host was given by name.
-func (h *host) named() bool { return h.several }
 
 func (h *host) count() int { return len(h.known()) }
 

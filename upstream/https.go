@@ -16,6 +16,7 @@ import (
 	"net/url"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"mqproxy/internal/address"
 	"mqproxy/internal/wire"
@@ -26,6 +27,11 @@ const (
 
 	maxHeaderBytes = 16 << 10         // many times what a DoH server sends
 	streamWindow   = 2 * wire.MaxSize // what a server can make us buffer for one reply
+)
+
+var (
+	errNoHTTP2 = errors.New("the server does not offer HTTP/2")
+	errNotDNS  = errors.New("the response is no DNS reply")
 )
 
 // An httpsConnection posts each query over HTTP/2 (RFC 8484). It is a bare
@@ -51,11 +57,13 @@ func httpsConnector(d dialer, config *tls.Config, a address.Address) (connector,
 		}
 		h := &httpsConnection{url: target, socket: &countedConn{Conn: conn}}
 		if h.secured, err = handshake(ctx, h.socket, config); err != nil {
+			if strings.Contains(err.Error(), "no application protocol") { // package tls exports no such alert
+				err = errNoHTTP2
+			}
 			return nil, err
 		}
 		if h.client, err = startHTTP2(ctx, h.secured, addr); err != nil {
-			hangUp(h.secured)
-			return nil, err
+			return nil, h.cause(err)
 		}
 		return h, nil
 	}, nil
@@ -63,7 +71,7 @@ func httpsConnector(d dialer, config *tls.Config, a address.Address) (connector,
 
 func startHTTP2(ctx context.Context, conn *tls.Conn, addr netip.AddrPort) (*http.ClientConn, error) {
 	if conn.ConnectionState().NegotiatedProtocol != "h2" {
-		return nil, errors.New("the server does not offer HTTP/2")
+		return nil, errNoHTTP2
 	}
 	defer context.AfterFunc(ctx, func() { conn.NetConn().Close() })()
 	transport := &http.Transport{
@@ -80,7 +88,7 @@ func startHTTP2(ctx context.Context, conn *tls.Conn, addr netip.AddrPort) (*http
 func (h *httpsConnection) serve(l *link) {
 	h.client.SetStateHook(func(client *http.ClientConn) {
 		if err := client.Err(); err != nil {
-			l.end(err)
+			l.end(h.cause(err))
 		}
 	})
 	l.serveEach(h.exchange)
@@ -96,11 +104,21 @@ func (h *httpsConnection) exchange(l *link, r *request) {
 	case reset, errors.Is(err, errNotDNS):
 		l.refuse(r, err)
 	default:
-		l.end(err)
+		l.end(h.cause(err))
 	}
 }
 
-var errNotDNS = errors.New("the response is no DNS reply")
+// cause closes a failed connection. It returns the peer's TLS alert, which package
+// http hides, or else err. Under TLS 1.3 that is how a client certificate is refused.
+func (h *httpsConnection) cause(err error) error {
+	defer time.AfterFunc(goodbyeTimeout, func() { h.socket.Close() }).Stop()
+	defer h.socket.Close()
+	_, last := h.secured.Read(make([]byte, 1))
+	if alert, ok := errors.AsType[*net.OpError](last); ok && alert.Op == "remote error" {
+		return alert
+	}
+	return err
+}
 
 func (h *httpsConnection) post(r *request) ([]byte, error) {
 	req, err := http.NewRequestWithContext(r.ctx, http.MethodPost, h.url, bytes.NewReader(r.msg))

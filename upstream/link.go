@@ -130,13 +130,14 @@ func (l *link) receive(r *request, reply []byte, m *wire.Message) {
 	if r == nil && len(reply) >= idSize {
 		r = s.requests[binary.BigEndian.Uint16(reply)]
 	}
+	if r != nil && !r.pending() {
+		r = nil
+	}
+	l.review(r)
 	final := false
 	switch {
-	case r == nil || !r.pending():
+	case r == nil:
 	case r.call.answeredBy(reply, m) && [idSize]byte(reply) == [idSize]byte(r.msg):
-		if r.overdue && s.link == l {
-			s.patience.strikes = 0 // the replacement helped, so the silence was real
-		}
 		l.answered, s.backoff = true, 0
 		final = s.settle(r, m)
 	case s.zeroID:

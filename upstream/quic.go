@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"sync"
 	"time"
 
 	"github.com/miekg/dns"
@@ -35,7 +36,7 @@ const (
 
 var (
 	errProtocol = errors.New("DoQ protocol error")
-	errTooEarly = errors.New("the server refuses queries in 0-RTT data")
+	errTooEarly = errors.New("the query cannot go in 0-RTT data")
 )
 
 // A quicConnection gives each query a stream (RFC 9250). It has its own socket,
@@ -43,6 +44,7 @@ var (
 type quicConnection struct {
 	conn      *quic.Conn
 	transport *quic.Transport
+	socket    *packetConn
 }
 
 func quicConnector(d dialer, config *tls.Config) connector {
@@ -61,9 +63,9 @@ func quicConnector(d dialer, config *tls.Config) connector {
 		if err != nil {
 			return nil, err
 		}
-		peer := net.UDPAddrFromAddrPort(addr)
-		q := &quicConnection{transport: &quic.Transport{Conn: packetConn{socket, peer}}}
-		if q.conn, err = q.transport.DialEarly(ctx, peer, config, settings); err != nil {
+		q := &quicConnection{socket: &packetConn{Conn: socket, peer: net.UDPAddrFromAddrPort(addr)}}
+		q.transport = &quic.Transport{Conn: q.socket}
+		if q.conn, err = q.transport.DialEarly(ctx, q.socket.peer, config, settings); err != nil {
 			q.release()
 			return nil, fmt.Errorf("QUIC handshake: %w", err)
 		}
@@ -77,14 +79,7 @@ func (q *quicConnection) serve(l *link) {
 }
 
 func (q *quicConnection) exchange(l *link, r *request) {
-	// Only a replayable query may go in 0-RTT data (RFC 9250 §4.5).
-	early := !q.established()
-	var err error
-	if early && (len(r.msg) < wire.HeaderSize || opcode(r.msg) != dns.OpcodeQuery) {
-		err = errTooEarly
-	} else {
-		err = q.ask(l, r, early)
-	}
+	err := q.ask(l, r, !q.established())
 	if errors.Is(err, errTooEarly) || errors.Is(err, quic.Err0RTTRejected) {
 		if _, err = q.conn.NextConnection(r.ctx); err == nil {
 			err = q.ask(l, r, false)
@@ -102,9 +97,27 @@ func (q *quicConnection) exchange(l *link, r *request) {
 	}
 }
 
+// open returns a stream for r, for 0-RTT data if early is set.
+func (q *quicConnection) open(r *request, early bool) (*quic.Stream, error) {
+	if !early {
+		return q.conn.OpenStreamSync(r.ctx)
+	}
+	// In quic-go, opening a stream is a data race with the end of the handshake.
+	// Once the server is heard that end is near, so waiting for it costs little.
+	q.socket.mu.Lock()
+	defer q.socket.mu.Unlock()
+	replayable := len(r.msg) >= wire.HeaderSize && opcode(r.msg) == dns.OpcodeQuery // RFC 9250 §4.5
+	if replayable && !q.socket.heard {
+		if stream, err := q.conn.OpenStream(); err == nil {
+			return stream, nil
+		}
+	}
+	return nil, errTooEarly
+}
+
 // ask sends r on a new stream and hands the reply to l.
 func (q *quicConnection) ask(l *link, r *request, early bool) error {
-	stream, err := q.conn.OpenStreamSync(r.ctx)
+	stream, err := q.open(r, early)
 	if err != nil {
 		return err
 	}
@@ -127,11 +140,11 @@ func (q *quicConnection) ask(l *link, r *request, early bool) error {
 	if !keep() {
 		return r.ctx.Err()
 	}
-	in := inboxes.Get().(*inbox)
+	in := l.s.u.inboxes.Get().(*inbox)
 	if err = checkQUICReply(reply, &in.message, early); err == nil {
 		l.receive(r, reply, &in.message)
 	}
-	inboxes.Put(in)
+	l.s.u.inboxes.Put(in)
 	if err != nil {
 		stream.CancelRead(doqRequestCancelled)
 		return err
@@ -195,13 +208,13 @@ func (q *quicConnection) established() bool {
 func (q *quicConnection) signsOfLife() uint64 { return q.conn.ConnectionStats().PacketsReceived }
 
 func (q *quicConnection) close() {
-	defer time.AfterFunc(goodbyeTimeout, func() { q.transport.Conn.Close() }).Stop()
+	defer time.AfterFunc(goodbyeTimeout, func() { q.socket.Close() }).Stop()
 	_ = q.conn.CloseWithError(doqNoError, "")
 	q.release()
 }
 
 func (q *quicConnection) release() {
-	q.transport.Conn.Close()
+	q.socket.Close()
 	q.transport.Close()
 }
 
@@ -210,16 +223,22 @@ func (q *quicConnection) release() {
 type packetConn struct {
 	net.Conn
 	peer net.Addr
+
+	mu    sync.Mutex
+	heard bool
 }
 
-func (p packetConn) ReadFrom(b []byte) (int, net.Addr, error) {
+func (p *packetConn) ReadFrom(b []byte) (int, net.Addr, error) {
 	n, err := p.Read(b)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.heard = true
 	return n, p.peer, err
 }
 
-func (p packetConn) WriteTo(b []byte, _ net.Addr) (int, error) { return p.Write(b) }
+func (p *packetConn) WriteTo(b []byte, _ net.Addr) (int, error) { return p.Write(b) }
 
 // SetReadBuffer and SetWriteBuffer keep the system's sizes, which suit DNS.
 // Without these methods quic-go complains on stderr.
-func (packetConn) SetReadBuffer(int) error  { return nil }
-func (packetConn) SetWriteBuffer(int) error { return nil }
+func (*packetConn) SetReadBuffer(int) error  { return nil }
+func (*packetConn) SetWriteBuffer(int) error { return nil }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/netip"
+	"slices"
 	"time"
 
 	"mqproxy/internal/wire"
@@ -151,7 +152,9 @@ func (s *streams) dial() {
 		return
 	}
 	d := s.dialing
-	d.count++
+	if d.count++; d.count > 1 {
+		s.u.host.expire() // the server may have moved
+	}
 	d.started = time.Now()
 	number := d.count
 	s.u.goroutines.Go(func() {
@@ -164,25 +167,36 @@ func (s *streams) dial() {
 	})
 }
 
-// open races the host's addresses. It runs without the lock.
+// open connects to the host. It runs without the lock.
 func (s *streams) open(ctx context.Context) (*link, error) {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
-	addrs, err := s.u.host.addresses(ctx, true)
+	host := s.u.host
+	addrs, err := host.addresses(ctx, true)
 	if err != nil {
 		return nil, err
 	}
-	l, err := race(ctx, addrs, func(ctx context.Context, addr netip.AddrPort) (*link, error) {
+	l, err := s.race(ctx, addrs)
+	if err != nil && ctx.Err() == nil { // the server may have moved
+		host.expire()
+		fresh, _ := host.addresses(ctx, true)
+		if slices.ContainsFunc(fresh, func(addr netip.AddrPort) bool { return !slices.Contains(addrs, addr) }) {
+			l, err = s.race(ctx, fresh)
+		}
+	}
+	if err != nil {
+		return nil, explain(fmt.Errorf("connecting: %w", err))
+	}
+	host.worked(l.addr)
+	return l, nil
+}
+
+func (s *streams) race(ctx context.Context, addrs []netip.AddrPort) (*link, error) {
+	return race(ctx, addrs, func(ctx context.Context, addr netip.AddrPort) (*link, error) {
 		start := time.Now()
 		conn, err := s.connect(ctx, addr)
 		return &link{s: s, conn: conn, addr: addr, handshake: time.Since(start)}, err
 	}, func(l *link) { l.conn.close() })
-	if err != nil {
-		s.u.host.expire()
-		return nil, explain(fmt.Errorf("connecting: %w", err))
-	}
-	s.u.host.worked(l.addr)
-	return l, nil
 }
 
 // dialed takes the result of d's dial of the given number, and reports whether
@@ -198,6 +212,7 @@ func (s *streams) dialed(d *dialing, number int, l *link, err error) bool {
 		s.adopt(l)
 		return true
 	}
+	s.u.host.expire()
 	if s.link == nil { // else the silent link is still the best hope
 		s.backOff(err)
 		s.failAll(err)

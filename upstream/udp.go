@@ -58,7 +58,7 @@ type socket struct {
 
 // add puts c on the current socket. The caller sends the result after unlocking.
 func (d *datagrams) add(c *call) datagram {
-	if d.u.host.named() {
+	if d.u.host.named {
 		d.leaveSilentServer()
 	}
 	if d.current == nil && !d.open() {
@@ -272,7 +272,7 @@ func (s *socket) broke(addr netip.AddrPort, err error) {
 	s.u.host.failed(addr)
 	s.moved = true
 	for _, c := range s.drain() {
-		if s.u.host.named() && int(c.moves) < s.u.host.count() {
+		if s.u.host.named && int(c.moves) < s.u.host.count() {
 			c.moves++
 			s.resend(c)
 		} else {

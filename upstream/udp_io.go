@@ -2,7 +2,6 @@ package upstream
 
 import (
 	"net"
-	"sync"
 
 	"mqproxy/internal/wire"
 )
@@ -17,7 +16,7 @@ type inbox struct {
 	message wire.Message
 }
 
-var inboxes = sync.Pool{New: func() any { return &inbox{buf: make([]byte, readSize)} }}
+func newInbox() any { return &inbox{buf: make([]byte, readSize)} }
 
 // A path is the open connection of a socket.
 //
@@ -80,8 +79,8 @@ func (s *socket) write(msg []byte) {
 
 // read passes datagrams to receive until conn fails or is closed.
 func (s *socket) read(conn net.Conn) error {
-	in := inboxes.Get().(*inbox)
-	defer inboxes.Put(in)
+	in := s.u.inboxes.Get().(*inbox)
+	defer s.u.inboxes.Put(in)
 	for {
 		n, err := conn.Read(in.buf)
 		if n == readSize { // Windows reports an error as well

@@ -72,6 +72,7 @@ type Upstream struct {
 	host      *host
 	log       *slog.Logger
 	rtt       rtt.Estimator // paces the retransmissions of Exchange
+	inboxes   sync.Pool
 
 	ctx        context.Context // ends at Close
 	stop       context.CancelFunc
@@ -114,6 +115,7 @@ func New(o Options) (*Upstream, error) {
 	if a.Scheme == "" || a.Scheme == address.UDP {
 		u.datagrams = &datagrams{u: u}
 	}
+	u.inboxes.New = newInbox
 	u.ctx, u.stop = context.WithCancel(context.Background())
 	return u, nil
 }

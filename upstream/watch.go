@@ -36,7 +36,7 @@ func (p *patience) limit(now time.Time) time.Duration {
 	return p.base() << p.strikes
 }
 
-func (p *patience) strike(now time.Time) { p.strikes, p.struck = min(p.strikes+1, maxStrikes), now }
+func (p *patience) strike() { p.strikes, p.struck = min(p.strikes+1, maxStrikes), time.Now() }
 
 // A watch notices when a link is silent or idle. Its one timer is not moved for
 // each query: check sets it again when it finds that it has fired too soon.
@@ -47,6 +47,7 @@ type watch struct {
 	waitingSince time.Time // zero unless a reply is due
 	unanswered   bool      // a query has left since the peer was last heard
 	signs        uint64    // signsOfLife at waitingSince
+	strikes      int       // the count when the link was replaced
 }
 
 func (l *link) startWaiting(now time.Time) {
@@ -75,8 +76,27 @@ func (l *link) heard(now time.Time) {
 	}
 }
 
+// review judges the last replacement by a message on l, which belongs to r or,
+// if r is nil, to a request that has ended.
+func (l *link) review(r *request) {
+	s := l.s
+	switch {
+	case s.link != l: // it was only slow
+		s.patience.strikes = max(s.patience.strikes, l.strikes)
+	case s.dialing != nil: // likewise, and there is time to call the successor off
+		s.stopDialing()
+		s.patience.strike()
+	case r != nil && r.overdue: // the replacement helped
+		s.patience.strikes = 0
+	}
+}
+
 // linger lets a link that has been replaced live on for a while.
 func (l *link) linger() {
+	if l.signs > 0 { // else not even the handshake came through, and the resolver is not to blame
+		l.s.patience.strike()
+	}
+	l.strikes = l.s.patience.strikes
 	l.queue = nil
 	l.timer.Stop()
 	l.timer = time.AfterFunc(lingerTime, func() { l.end(nil) })
@@ -99,7 +119,7 @@ func (l *link) check() {
 			l.timer.Reset(min(left, s.patience.base()))
 			return
 		}
-		l.replace(now)
+		l.replace()
 	}
 	l.alert = false
 	switch left := idleTimeout - now.Sub(l.used); {
@@ -114,14 +134,11 @@ func (l *link) check() {
 }
 
 // replace dials a successor for a silent link, which serves until that is ready.
-func (l *link) replace(now time.Time) {
+func (l *link) replace() {
 	s := l.s
 	l.waitingSince, l.unanswered = time.Time{}, false
 	if s.dialing != nil {
 		return
-	}
-	if l.signs > 0 { // else not even the handshake has come through, and the resolver is not to blame
-		s.patience.strike(now)
 	}
 	s.u.host.failed(l.addr)
 	s.dial()
