@@ -34,7 +34,7 @@ func (a *attempt) Receive(reply []byte, err error) {
 }
 
 func (a *attempt) unpack(m *wire.Message, reply []byte, now instant) error {
-	a.server.heard.Store(int64(now.awake) + 1)
+	a.server.heard.Store(int64(now.awake))
 	if err := m.Unpack(reply); err != nil {
 		return fmt.Errorf("%w: %w", errMalformed, err)
 	}
