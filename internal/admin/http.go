@@ -20,8 +20,9 @@ const (
 	// maxHead bounds a start line with its fields. Browsers send localhost the
 	// cookies of every other service there.
 	maxHead = 32 << 10
-	// maxBody bounds the response that Fetch reads: some thousand upstreams.
-	maxBody = 4 << 20
+	// maxBody bounds the response that Fetch reads, with room for the most domains
+	// that a config can route.
+	maxBody = 16 << 20
 
 	plainText = "text/plain; charset=utf-8"
 	// noContent is the content security policy of all but the page.

@@ -15,6 +15,9 @@ import (
 
 // This file puts a Report into the words that the page and the terminal share.
 
+// maxDomainsShown keeps a route with thousands of domains to a few lines.
+const maxDomainsShown = 8
+
 // A fact is a labelled value, with a remark that puts it in proportion.
 type fact struct{ label, value, remark string }
 
@@ -45,7 +48,7 @@ func (r Report) savings() []fact {
 	return []fact{
 		{"Exchanges saved", number(b.ExchangesSaved), fmt.Sprintf("%s of the %s needed without merging", percent(b.ExchangesSaved, unmerged), number(unmerged))},
 		{"Predictions used", percent(b.PredictionsUsed, b.Predictions), fmt.Sprintf("%s of %s; %s wasted", number(b.PredictionsUsed), number(b.Predictions), number(b.PredictionsWasted))},
-		{"Queries answered", number(answered), fmt.Sprintf("%d in flight; %s hedged", r.InFlight, number(b.Hedges))},
+		{"Client queries", number(answered), fmt.Sprintf("%d in flight; %s hedged", r.InFlight, number(b.Hedges))},
 		{"Cache hits", percent(r.Queries["cache"], answered), fmt.Sprintf("%s of %s entries in use, %s KiB", number(uint64(r.Cache.Entries)), number(uint64(r.Cache.Capacity)), number(uint64(r.Cache.Bytes)>>10))},
 	}
 }
@@ -115,10 +118,12 @@ func upstreamFacts(u proxy.UpstreamStatus, now time.Time) (facts []fact) {
 	for _, f := range features(u) {
 		facts = append(facts, fact{f.name, string(f.state.Verdict), why(*f.state, now)})
 	}
-	if len(u.Domains) > 0 {
+	if more := len(u.Domains) - maxDomainsShown; more > 0 {
+		facts = append(facts, fact{"Only for", strings.Join(u.Domains[:maxDomainsShown], ", "), "and " + number(uint64(more)) + " more"})
+	} else if len(u.Domains) > 0 {
 		facts = append(facts, fact{"Only for", strings.Join(u.Domains, ", "), ""})
 	}
-	facts = append(facts, fact{"Queries", number(u.Queries), number(u.Failures) + " failed"})
+	facts = append(facts, fact{"Queries", number(u.Queries), "sent, " + number(u.Failures) + " failed"})
 	if u.LeftOutShare >= 0.005 {
 		facts = append(facts, fact{"Left out", fmt.Sprintf("%.0f%%", 100*u.LeftOutShare), "of recent merged replies lack a type"})
 	}
@@ -147,7 +152,7 @@ func why(s capability.State, now time.Time) string {
 			capability.Drops:   "Queries that carry the option get no reply, while others do.",
 		}[s.Cause], "It does not answer the option.")
 	default:
-		return "Not known yet. A background query tests it when a client next asks."
+		return "A background query tests it when a client next asks."
 	}
 	return fmt.Sprintf("%s %s for, %s against; checked %s ago.", reason, plural(s.Successes, "exchange"), number(s.Failures), age(now.Sub(s.Checked)))
 }

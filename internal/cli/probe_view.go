@@ -91,7 +91,7 @@ func writeChecks(out *alignedText, r probe.Report) {
 		result, rule := string(check.Result), check.Rule
 		switch check.Result {
 		case probe.Fail:
-			result, rule = "FAIL", rule+": "+check.Detail
+			result, rule = "FAIL", rule+" (failed: "+check.Detail+")"
 		case probe.Untestable:
 			result, rule = "-", rule+" (not testable: "+check.Detail+")"
 		}

@@ -18,14 +18,17 @@ func (t *alignedText) line(cells ...string) {
 	for i, cell := range cells {
 		cells[i] = printable.String(cell)
 	}
-	t.lines.WriteString(strings.TrimRight(strings.Join(cells, "\t"), "\t") + "\n")
+	t.lines.WriteString(strings.Join(cells, "\t") + "\n")
 }
 
 func (t *alignedText) String() string {
-	var out strings.Builder
-	table := tabwriter.NewWriter(&out, 0, 0, 2, ' ', 0)
+	var padded, out strings.Builder
+	table := tabwriter.NewWriter(&padded, 0, 0, 2, ' ', 0)
 	fmt.Fprint(table, t.lines.String())
 	table.Flush()
+	for line := range strings.Lines(padded.String()) {
+		out.WriteString(strings.TrimRight(line, " \n") + "\n")
+	}
 	return out.String()
 }
 

@@ -252,7 +252,7 @@ func (a answerView) outcome() string {
 	count := len(slices.DeleteFunc(slices.Clone(a.Records), func(r recordView) bool { return r.Type != a.Type && a.Type != "ANY" }))
 	switch {
 	case a.Error != "":
-		return a.Error
+		return "no answer"
 	case a.Rcode != "NOERROR":
 		return a.Rcode
 	case count == 0:

@@ -66,7 +66,7 @@ func (r Request) Validate() error {
 func (r Request) Query() *wire.Message {
 	m := &wire.Message{
 		ID:       uint16(rand.Uint32()),
-		Flags:    wire.RD,
+		Flags:    wire.RD | wire.AD, // AD asks whether the answer is validated (RFC 6840 §5.7)
 		Question: wire.Question{Name: r.Name, Type: r.Types[0], Class: dns.ClassINET},
 		EDNS:     wire.EDNS{Present: true, Size: wire.UDPSize},
 	}

@@ -59,7 +59,7 @@ func (s *session) checkResponses(ctx context.Context, r Report) (checks []Check)
 		f, exempt := s.exempt(rule.since, r)
 		switch {
 		case i == 0 && r.MQTYPE != Supports:
-			f = failed("the server's MQTYPE support is %q", r.MQTYPE)
+			f = failed("the verdict on MQTYPE is %q", r.MQTYPE)
 		case !exempt:
 			if f = rule.apply(first); f.result != Fail {
 				break
