@@ -49,7 +49,7 @@ const (
 	// and returns after this many successes in a row. The gap between the two
 	// keeps an anycast address with mixed servers from flapping.
 	refusalsToLose  = 3
-	successesToWin  = 5
+	successesToWin  = 8
 	doubtsToConvict = 4 // errors or drops in a row, which chance also causes
 
 	// doubtSpacing makes one outage, which hits many queries, count once.

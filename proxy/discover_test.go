@@ -136,6 +136,7 @@ func TestNewSupportIsNoticed(t *testing.T) {
 		w.verdict(capability.Unsupported, capability.Ignores)
 		time.Sleep(w.options.Recheck)
 		w.settle()
+		w.settle()
 		w.verdict(capability.Supported, "")
 	})
 }

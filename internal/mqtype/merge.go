@@ -17,8 +17,10 @@ func Merge(reply *wire.Message, extras []*wire.Message, fits func(reply *wire.Me
 		return nil
 	}
 	const compared = wire.AA | wire.TC | wire.RA | wire.AD
+	joined := []*wire.Message{{Question: reply.Question, Answer: reply.Answer}}
 	for _, extra := range extras {
-		if extra.Rcode != reply.Rcode || (extra.Flags ^ reply.Flags).Has(compared) {
+		conflicts := func(other *wire.Message) bool { return divert(other, extra) || divert(extra, other) }
+		if extra.Rcode != reply.Rcode || (extra.Flags ^ reply.Flags).Has(compared) || slices.ContainsFunc(joined, conflicts) {
 			continue
 		}
 		answer, authority, additional := reply.Answer, reply.Authority, reply.Additional
@@ -26,12 +28,31 @@ func Merge(reply *wire.Message, extras []*wire.Message, fits func(reply *wire.Me
 		reply.Authority = Union(authority, extra.Authority)
 		reply.Additional = Union(additional, extra.Additional)
 		if with := append(listed, extra.Question.Type); fits(reply, with) {
-			listed = with
+			listed, joined = with, append(joined, extra)
 		} else {
 			reply.Answer, reply.Authority, reply.Additional = answer, authority, additional
 		}
 	}
 	return listed
+}
+
+// divert reports whether a has an alias that would lead b's chain elsewhere.
+// Answers fetched at different times can differ so, as CDNs move names, and no
+// client could then tell them apart again.
+func divert(a, b *wire.Message) bool {
+	for _, alias := range a.Answer {
+		if alias.Type != dns.TypeCNAME || slices.ContainsFunc(b.Answer, alias.Same) {
+			continue
+		}
+		// The types that can stand beside an alias do not follow it (RFC 4035 §2.5).
+		follows := b.Question.Type != dns.TypeCNAME && b.Question.Type != dns.TypeRRSIG && b.Question.Type != dns.TypeNSEC
+		leadsThere := func(r wire.Record) bool { return r.Type == dns.TypeCNAME && r.Target().Equal(alias.Name) }
+		if follows && (alias.Name.Equal(b.Question.Name) || slices.ContainsFunc(b.Answer, leadsThere)) ||
+			b.Question.Type == dns.TypeCNAME && alias.Name.Equal(b.Question.Name) {
+			return true
+		}
+	}
+	return false
 }
 
 // Union appends to section the RRsets of more that it lacks, with their
