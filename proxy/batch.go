@@ -55,7 +55,7 @@ func (f *flight) hold(complete bool, now instant) {
 		return
 	}
 	l := f.lookups[first]
-	due := l.deadline - p.options.Timeout + min(p.options.Batch.Window, p.options.Timeout/2)
+	due := l.since + min(p.options.Batch.Window, p.options.Timeout/2)
 	missing := slices.ContainsFunc(p.predictor.types, func(t uint16) bool { return f.lacks(t, now) })
 	if to := f.choose(l, now); complete || !missing || to == nil || !to.merges() || to.leavesOut() {
 		due = now.awake

@@ -5,6 +5,10 @@ import (
 	"time"
 )
 
+// lastChance is how long a client with one upstream's failure in hand waits for
+// another upstream that is down.
+const lastChance = time.Second
+
 // choose returns the server to ask for l next, or nil if none is left. It takes
 // the fastest healthy one first and then each other in turn; one that is down
 // joins after the healthy ones have had two tries.
@@ -13,8 +17,8 @@ func (f *flight) choose(l *lookup, now instant) (best *server) {
 	var bestCost time.Duration
 	for i, s := range *f.servers {
 		down := s.down.Load()
-		// With a failure in hand, a server that is down gets just one try.
-		if l.failedAt[i] || s.loops(now) || down && l.failure != nil && l.sentTo[i] > 0 {
+		givenUp := down && l.failure != nil && l.sentTo[i] > 0 && now.awake >= l.since+lastChance
+		if l.failedAt[i] || s.loops(now) || givenUp {
 			continue
 		}
 		turn := 2 * int(l.sentTo[i])

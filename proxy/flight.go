@@ -63,6 +63,7 @@ type lookup struct {
 	checking  bool // its answer is being validated
 	done      bool
 
+	since                  time.Duration // when it became wanted
 	due, staleAt, deadline time.Duration
 
 	sends    int
@@ -186,7 +187,8 @@ func (f *flight) want(qtype uint16, now instant) *lookup {
 		f.proxy.stats.predictionsUsed.Add(1)
 	}
 	if !l.wanted {
-		l.wanted, l.deadline, l.staleAt = true, now.awake+f.proxy.options.Timeout, now.awake+staleAfter
+		l.wanted, l.since = true, now.awake
+		l.deadline, l.staleAt = now.awake+f.proxy.options.Timeout, now.awake+staleAfter
 	}
 	return l
 }

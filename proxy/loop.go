@@ -34,7 +34,7 @@ func (s *server) loops(now instant) bool { return int64(now.awake) < s.loop.unti
 
 // suspectLoop is called when silent has gone unanswered and l is asked again.
 func (f *flight) suspectLoop(silent *attempt, l *lookup, now instant, s *scratch) {
-	state, waited := &silent.server.loop, now.awake-(l.deadline-f.proxy.options.Timeout)
+	state, waited := &silent.server.loop, now.awake-l.since
 	next := state.nextProbe.Load()
 	if len(l.waiters) < 2 || waited < loopSilence || int64(now.awake) < next || isLoopProbe(f.name) ||
 		!state.nextProbe.CompareAndSwap(next, int64(now.awake+loopProbeGap)) {

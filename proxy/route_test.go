@@ -154,6 +154,16 @@ func TestUnreachableUpstreamIsSkippedAtOnce(t *testing.T) {
 	})
 }
 
+func TestQuickFailureDoesNotBeatASlowAnswer(t *testing.T) {
+	each(t, map[string]bool{"healthy": false, "marked down": true}, func(w *world, down bool) {
+		slow, fast := twoUpstreams(w)
+		w.proxy.routes.fixed[0].down.Store(down)
+		slow.set(lab.Settings{Delay: map[uint16]time.Duration{tA: 600 * time.Millisecond}})
+		fast.hook(failWith(dns.RcodeServerFailure))
+		w.check(w.askA(w.fresh()))
+	})
+}
+
 func TestDNSSECFailureIsNotRoutedAround(t *testing.T) {
 	bubble(t, func(w *world) {
 		_, fast := twoUpstreams(w)
