@@ -44,7 +44,7 @@ func TestEveryCommandHasHelp(t *testing.T) {
 func TestBadUsageGetsOneLine(t *testing.T) {
 	for line, want := range map[string]string{
 		"chek":                  `did you mean "check"?`,
-		"help VERSN":          `did you mean "version"?`,
+		"help VERSN":            `did you mean "version"?`,
 		"check --frobnicate":    `-frobnicate; see "mqproxy help check"`,
 		"check -c":              "needs an argument",
 		"check my.toml":         "mqproxy check -c my.toml",
