@@ -9,6 +9,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"mqproxy/internal/mqtype"
 	"mqproxy/internal/wire"
 )
 
@@ -88,8 +89,15 @@ func TestCompactDenial(t *testing.T) {
 		want(t, w.validate(denyWith(z, q, dns.RcodeNameError, gone)), Secure)
 		want(t, w.validate(denyWith(z, q, dns.RcodeSuccess, ipv4)), Secure)
 		want(t, w.validate(denyWith(z, q, dns.RcodeNameError, ipv4)), Bogus)
+
 		// A merged reply holds a different record for each type that it denies.
-		want(t, w.validate(denyWith(z, q, dns.RcodeSuccess, slices.Concat(ipv6, ipv4))), Secure)
+		merged := denyWith(z, in("x."+zone, dns.TypeA), dns.RcodeSuccess, ipv6)
+		mqtype.Merge(merged, []*wire.Message{denyWith(z, q, dns.RcodeSuccess, ipv4)}, func(*wire.Message, []uint16) bool { return true })
+		for _, qtype := range []uint16{dns.TypeA, dns.TypeAAAA} {
+			var part wire.Message
+			mqtype.Split(&part, merged, qtype)
+			want(t, w.validate(&part), Secure)
+		}
 	}
 }
 

@@ -72,10 +72,11 @@ func Union(section, more []wire.Record) []wire.Record {
 }
 
 // sameSet keeps apart the two NSEC records of a zone cut, the parent's and the
-// child's, and the signatures that different zones made at one name.
+// child's, and the signatures that different zones made at one name. An online
+// signer, too, may make a different proof and signature for each type denied.
 func sameSet(a, b wire.Record) bool {
 	if a.Type != b.Type || a.SetType() != b.SetType() || a.Class != b.Class || !a.Name.Equal(b.Name) {
 		return false
 	}
-	return a.Signer().Equal(b.Signer()) && (a.Type != dns.TypeNSEC || a.Same(b))
+	return a.Signer().Equal(b.Signer()) && (a.SetType() != dns.TypeNSEC && a.SetType() != dns.TypeNSEC3 || a.Same(b))
 }
