@@ -2,6 +2,7 @@ package admin
 
 import (
 	"bufio"
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -99,7 +100,7 @@ func readRequest(r io.Reader) (request, error) {
 }
 
 func (r response) write(w io.Writer, withBody bool) error {
-	out := bufio.NewWriter(w)
+	out := new(bytes.Buffer)
 	fmt.Fprintf(out, "HTTP/1.1 %s\r\n", r.status)
 	for _, field := range [...][2]string{
 		{"Date", time.Now().UTC().Format("Mon, 02 Jan 2006 15:04:05 GMT")},
@@ -118,7 +119,8 @@ func (r response) write(w io.Writer, withBody bool) error {
 	if withBody {
 		out.Write(r.body)
 	}
-	return out.Flush()
+	_, err := out.WriteTo(w)
+	return err
 }
 
 // readResponse returns the body of a successful response that states its length.

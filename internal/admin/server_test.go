@@ -212,7 +212,8 @@ func FuzzRequest(f *testing.F) {
 // FuzzResponse follows whatever a server sends as far as the terminal.
 func FuzzResponse(f *testing.F) {
 	var seed bytes.Buffer
-	_ = (&Server{status: hostileStatus}).route(request{method: "GET", path: statusPath}).write(&seed, true)
+	body := `{"started":"2001-01-01T00:00:00Z","upstreams":[{"last_error":"\u001b","median_seconds":1,"latency":{"counts":[1]},"chain":{}}]}`
+	_ = textResponse(statusOK, body).write(&seed, true)
 	f.Add(seed.Bytes())
 	f.Fuzz(func(t *testing.T, raw []byte) {
 		body, _ := readResponse(bytes.NewReader(raw))

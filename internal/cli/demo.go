@@ -6,8 +6,10 @@ import (
 	"context"
 	"flag"
 	"fmt"
+	"math"
 	"net/netip"
 	"os"
+	"slices"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -28,10 +30,9 @@ import (
 const (
 	demoRTT  = 40 * time.Millisecond
 	demoLoss = 0.03
-	// demoTime is how long the demo measures, unless demoMinCount takes longer.
-	demoTime     = 4 * time.Second
-	demoMinCount = 10
-	demoMaxRate  = 500
+	demoTime = 4 * time.Second
+	// These rates give each row of the table from 10 to 125 lookups.
+	demoMinRate, demoMaxRate = 40, 500
 )
 
 func demoCommand() command {
@@ -106,7 +107,7 @@ func runDemo(ctx context.Context, c console) (*bench.Result, error) {
 		return nil, err
 	}
 	slotsPerRound := 2 * len(o.Targets) * len(o.Strategies) // each lookup has its reference
-	o.Count = max(demoMinCount, int(o.Rate*demoTime.Seconds())/slotsPerRound)
+	o.Count = int(o.Rate*demoTime.Seconds()) / slotsPerRound
 	o.Names, o.Timeout = bench.LabNames(o.NamesWanted()), demoTime
 	return runWithProgress(ctx, c, o)
 }
@@ -115,7 +116,7 @@ func runDemo(ctx context.Context, c console) (*bench.Result, error) {
 // measures the link and not its own processor. It goes by how long an exchange
 // takes over a link with no delay.
 func demoRate(ctx context.Context) (float64, error) {
-	const trials, exchangesPerSlot, idleShare = 30, 3, 0.9
+	const trials, exchangesPerSlot, busyShare = 30, 3, 0.1
 	server, err := lab.StartBehind(new(lab.Resolver), address.UDP, lab.Conditions{}, 0)
 	if err != nil {
 		return 0, err
@@ -126,15 +127,17 @@ func demoRate(ctx context.Context) (float64, error) {
 		return 0, err
 	}
 	defer u.Close()
-	quickest := demoTime
+	var times []time.Duration
 	for _, name := range bench.LabNames(trials) {
 		e := measure.Ask(ctx, u, measure.Request{Name: name, Types: []uint16{dns.TypeA}})
 		if e.Err != nil {
 			return 0, fmt.Errorf("the embedded resolver: %w", e.Err)
 		}
-		quickest = min(quickest, e.Elapsed)
+		times = append(times, e.Elapsed)
 	}
-	return float64(int(min(demoMaxRate, 1+(1-idleShare)/(exchangesPerSlot*quickest.Seconds())))), nil
+	slices.Sort(times)
+	rate := math.Floor(busyShare / (exchangesPerSlot * times[trials/2].Seconds()))
+	return min(max(rate, demoMinRate), demoMaxRate), nil
 }
 
 // A demoProxy is the real proxy, as a stub on its machine sees it.

@@ -86,7 +86,7 @@ func ParseList(text string) (resolvers []string, err error) {
 	headings := 0
 	for i, line := range strings.Split(text, "\n") {
 		line, _, _ = strings.Cut(line, "#")
-		fields := strings.FieldsFunc(line, func(r rune) bool { return unicode.IsSpace(r) || strings.ContainsRune(`,;|"'`, r) })
+		fields := strings.FieldsFunc(line, func(r rune) bool { return unicode.IsSpace(r) || strings.ContainsRune(",;|\"'`", r) })
 		if len(fields) == 0 {
 			continue
 		}

@@ -35,6 +35,9 @@ func drawPlot(r *bench.Result) string {
 		for row, name := range percentiles {
 			chart := panel(groups, row, r.Method.Timeout)
 			chart.Title = fmt.Sprintf("%s, round trip of %d ms", name, rtt.Milliseconds())
+			if row == len(percentiles)-1 {
+				chart.XLabel = "loss each way"
+			}
 			fmt.Fprintf(&svg, `<g transform="translate(%d %d)">`+"\n%s</g>\n", column*panelWidth, headHeight+row*panelHeight, chart.SVG())
 		}
 	}
@@ -44,7 +47,7 @@ func drawPlot(r *bench.Result) string {
 // panel plots one percentile against loss. The panels of a column share their scale.
 func panel(groups []bench.Group, percentile int, timeout bench.Millis) report.Chart {
 	chart := report.Chart{
-		XLabel: "loss each way", Width: panelWidth, Height: panelHeight, Dots: true,
+		Width: panelWidth, Height: panelHeight, Dots: true,
 		X: report.Axis{Ticks: lossPercents(), Unit: "%"},
 	}
 	top := 0.0
