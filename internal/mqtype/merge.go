@@ -29,11 +29,27 @@ func Merge(reply *wire.Message, extras []*wire.Message, fits func(reply *wire.Me
 		reply.Additional = Union(additional, extra.Additional)
 		if with := append(listed, extra.Question.Type); fits(reply, with) {
 			listed, joined = with, append(joined, extra)
+			shortenDenials(reply.Authority, extra.Authority)
 		} else {
 			reply.Answer, reply.Authority, reply.Additional = answer, authority, additional
 		}
 	}
 	return listed
+}
+
+// shortenDenials gives each SOA in authority the TTL of its copy in more, if
+// that is less: the one copy says how long every denial lasts (RFC 2308 §5).
+func shortenDenials(authority, more []wire.Record) {
+	for _, soa := range more {
+		if soa.SetType() != dns.TypeSOA {
+			continue
+		}
+		for i, r := range authority {
+			if sameSet(r, soa) {
+				authority[i].TTL = min(r.TTL, soa.TTL)
+			}
+		}
+	}
 }
 
 // divert reports whether a has an alias that would lead b's chain elsewhere.

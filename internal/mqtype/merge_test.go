@@ -72,3 +72,15 @@ func TestMergeLeavesOutAnAnswerFromAnotherChain(t *testing.T) {
 		t.Run(name, func(t *testing.T) { expectMerge(t, []*wire.Message{a, extra}, nil, 2, 0) })
 	}
 }
+
+func TestMergeDoesNotLengthenADenial(t *testing.T) {
+	denial := func(qtype uint16, ttl string) *wire.Message {
+		return message("a.test", qtype, nil, records(t, "test. "+ttl+" SOA ns. admin. 1 2 3 4 300"))
+	}
+	merged := denial(dns.TypeAAAA, "300")
+	Merge(merged, []*wire.Message{denial(dns.TypeHTTPS, "7"), denial(dns.TypeMX, "1"), denial(dns.TypeTXT, "60")},
+		func(_ *wire.Message, listed []uint16) bool { return !slices.Contains(listed, dns.TypeMX) })
+	if len(merged.Authority) != 1 || merged.Authority[0].TTL != 7 {
+		t.Errorf("got %v, want one SOA with TTL 7", merged.Authority)
+	}
+}

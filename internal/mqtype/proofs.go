@@ -103,10 +103,11 @@ func (s *splitter) takeProof(p proof) {
 	if slices.ContainsFunc(s.to.Authority, p.Same) {
 		return
 	}
+	start := len(s.to.Authority)
 	s.to.Authority = append(s.to.Authority, p.Record)
 	for _, sig := range s.from.Authority {
 		if p.zone != nil && sig.SetType() == p.Type && sig.Name.Equal(p.Name) && sig.Signer().Equal(p.zone) {
-			s.to.Authority = append(s.to.Authority, sig)
+			s.to.Authority = appendNew(s.to.Authority, start, &sig)
 		}
 	}
 }

@@ -13,6 +13,8 @@ const (
 	maxChain = 32
 	// maxReferences is the most names that additional records are kept for.
 	maxReferences = 64
+	// maxCompared bounds the search for a duplicate, which is quadratic.
+	maxCompared = 16
 	// Past these, a wildcard answer keeps all its zone's proofs and nothing is hashed.
 	maxIterations = 150
 	maxProofs     = 64
@@ -99,7 +101,7 @@ func (s *splitter) take(to *[]wire.Record, from []wire.Record, name wire.Name, r
 	before := len(*to)
 	for i := range from {
 		if r := &from[i]; r.Type == rrtype && r.Name.Equal(name) && s.inClass(r) {
-			*to = append(*to, *r)
+			*to = appendNew(*to, before, r)
 		}
 	}
 	if len(*to) == before {
@@ -107,10 +109,19 @@ func (s *splitter) take(to *[]wire.Record, from []wire.Record, name wire.Name, r
 	}
 	for i := range from {
 		if r := &from[i]; r.Type != rrtype && r.SetType() == rrtype && r.Name.Equal(name) && s.inClass(r) {
-			*to = append(*to, *r)
+			*to = appendNew(*to, before, r)
 		}
 	}
 	return true
+}
+
+// appendNew appends r unless it is among the first records from start on. A
+// server that only concatenates its answers repeats their aliases and SOA.
+func appendNew(section []wire.Record, start int, r *wire.Record) []wire.Record {
+	if slices.ContainsFunc(section[start:min(len(section), start+maxCompared)], r.Same) {
+		return section
+	}
+	return append(section, *r)
 }
 
 func (s *splitter) inClass(r *wire.Record) bool {
@@ -132,8 +143,9 @@ func (s *splitter) takeAuthority() {
 		zone = s.enclosing(dns.TypeSOA)
 		s.take(&s.to.Authority, s.from.Authority, zone, dns.TypeSOA)
 	}
-	// Beside another type's data, the NS set came with that data.
-	if s.positive || zone == nil || s.alone || !s.endHasData() {
+	// Beside another type's data, the NS set came with that data. In a denial
+	// without an SOA it would read as a referral (RFC 2308 §2.2).
+	if s.positive || s.alone || !s.endHasData() {
 		cut := s.enclosing(dns.TypeNS)
 		s.take(&s.to.Authority, s.from.Authority, cut, dns.TypeNS)
 		if !s.positive && zone == nil {

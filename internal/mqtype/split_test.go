@@ -175,6 +175,23 @@ func TestSplitGivesTheNSSetToTheDataAlone(t *testing.T) {
 	expectSplit(t, merged, a, aaaa)
 }
 
+func TestDenialWithoutSOADoesNotBecomeAReferral(t *testing.T) {
+	a := message("www.test", dns.TypeA, records(t, "www.test. A 192.0.2.1"), records(t, "test. NS ns.test."))
+	expectSplit(t, a, a, message("www.test", dns.TypeAAAA, nil, nil))
+}
+
+func TestSplitDropsWhatAServerRepeats(t *testing.T) {
+	random := rand.New(rand.NewPCG(10029, 2))
+	for range 100 {
+		merged, answers := newScenario(t, random).merged(random)
+		merged.Answer, merged.Authority = nil, nil
+		for _, answer := range answers {
+			merged.Answer, merged.Authority = append(merged.Answer, answer.Answer...), append(merged.Authority, answer.Authority...)
+		}
+		expectSplit(t, merged, answers...)
+	}
+}
+
 func TestSplitStopsAtAnAliasThatWasAskedFor(t *testing.T) {
 	alias := message("a.test", dns.TypeCNAME, records(t, "a.test. CNAME b.test."), nil)
 	loop := message("a.test", dns.TypeA, records(t, "a.test. CNAME b.test.", "b.test. CNAME a.test."), nil)
