@@ -140,15 +140,12 @@ func (q *quicConnection) ask(l *link, r *request, early bool) error {
 	if !keep() {
 		return r.ctx.Err()
 	}
-	in := l.s.u.inboxes.Get().(*inbox)
-	if err = checkQUICReply(reply, &in.message, early); err == nil {
-		l.receive(r, reply, &in.message)
-	}
-	l.s.u.inboxes.Put(in)
-	if err != nil {
+	var m wire.Message
+	if err := checkQUICReply(reply, &m, early); err != nil {
 		stream.CancelRead(doqRequestCancelled)
 		return err
 	}
+	l.receive(r, reply, &m)
 	return awaitFIN(stream)
 }
 

@@ -13,7 +13,7 @@ import (
 const (
 	// maxRequests bounds the calls that wait for a connection or on one. It keeps
 	// the 16-bit IDs sparse.
-	maxRequests = 2048
+	maxRequests = 8192
 
 	// maxResends is how often a query follows a connection that the peer closed.
 	// The query may be what makes it close.

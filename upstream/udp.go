@@ -32,6 +32,7 @@ type datagrams struct {
 	sockets []*socket // oldest first
 	current *socket   // takes new calls; the others only wait for replies
 	cookies *cookies  // of the newest socket
+	ports   ports
 
 	// For a host with a name.
 	server       netip.AddrPort // of the newest socket
@@ -46,7 +47,8 @@ type socket struct {
 	timer *time.Timer
 
 	// Set once, when the dial succeeds.
-	path    *path
+	conn    net.Conn
+	outbox  chan []byte // has room for every query of the socket
 	addr    netip.AddrPort
 	cookies *cookies
 
@@ -56,14 +58,14 @@ type socket struct {
 	closed        bool
 }
 
-// add puts c on the current socket. The caller sends the result after unlocking.
-func (d *datagrams) add(c *call) datagram {
+// add sends c from the current socket.
+func (d *datagrams) add(c *call) {
 	if d.u.host.named {
 		d.leaveSilentServer()
 	}
 	if d.current == nil && !d.open() {
 		c.fail(errBusy)
-		return datagram{}
+		return
 	}
 	s := d.current
 	id := randomID()
@@ -77,17 +79,13 @@ func (d *datagrams) add(c *call) datagram {
 	if s.used == socketQueries {
 		s.retire()
 	}
-	if s.path == nil {
-		return datagram{} // sent when the dial ends
+	if s.conn != nil { // else it is sent when the dial ends
+		s.send(slot)
 	}
-	return s.encode(slot)
 }
 
 // randomID is unpredictable: the global generator is ChaCha8, keyed by the system.
 func randomID() uint16 { return uint16(rand.Uint32()) }
-
-// resend is add for a call that has been on a socket before.
-func (d *datagrams) resend(c *call) { d.u.afterUnlock(d.add(c).send) }
 
 // leaveSilentServer moves on to the host's next address when queries go unanswered.
 func (d *datagrams) leaveSilentServer() {
@@ -109,7 +107,7 @@ func (d *datagrams) leaveSilentServer() {
 func (d *datagrams) open() bool {
 	if len(d.sockets) == maxSockets {
 		oldest := d.sockets[0]
-		if oldest.path == nil {
+		if oldest.conn == nil {
 			return false
 		}
 		oldest.fail(errEvicted)
@@ -134,7 +132,7 @@ func (d *datagrams) reset() {
 	}
 	d.cookies, d.server, d.waitingSince, d.moved = nil, netip.AddrPort{}, time.Time{}, true
 	for _, c := range calls {
-		d.resend(c)
+		d.add(c)
 	}
 }
 
@@ -144,7 +142,7 @@ func (d *datagrams) close() {
 	}
 }
 
-// run is the socket's goroutine: it dials, sends what has queued up, and reads.
+// run is the socket's goroutine: it dials and reads.
 func (s *socket) run(ctx context.Context, patient bool) {
 	addrs, err := s.u.host.addresses(ctx, patient)
 	if err != nil {
@@ -155,18 +153,16 @@ func (s *socket) run(ctx context.Context, patient bool) {
 	}
 	conn, err := s.u.dialer.dial(ctx, "udp", addrs[0])
 	s.abort()
-	if err == nil {
-		var queued [socketQueries]datagram
-		for _, out := range s.start(conn, addrs[0], queued[:0]) {
-			out.send()
-		}
-		err = s.read(conn)
+	if err == nil && s.start(conn, addrs[0]) {
+		p := s.ports.open(conn)
+		s.u.goroutines.Go(func() { s.write(p) })
+		err = p.read(s.receive)
 	}
 	s.broke(addrs[0], err)
 }
 
-// start puts conn to use, and appends the waiting queries to queued.
-func (s *socket) start(conn net.Conn, addr netip.AddrPort, queued []datagram) []datagram {
+// start sends the waiting queries over conn, or reports that none is left.
+func (s *socket) start(conn net.Conn, addr netip.AddrPort) bool {
 	var local netip.Addr
 	if a, ok := conn.LocalAddr().(*net.UDPAddr); ok {
 		local = a.AddrPort().Addr()
@@ -176,7 +172,7 @@ func (s *socket) start(conn net.Conn, addr netip.AddrPort, queued []datagram) []
 	defer s.u.unlock()
 	if s.closed {
 		s.u.afterUnlock(func() { conn.Close() })
-		return nil
+		return false
 	}
 	if d.cookies == nil || d.cookies.local != local || d.cookies.server != addr.Addr() {
 		d.cookies = &cookies{local: local, server: addr.Addr()}
@@ -185,29 +181,32 @@ func (s *socket) start(conn net.Conn, addr netip.AddrPort, queued []datagram) []
 		d.server, d.waitingSince = addr, time.Now()
 	}
 	d.moved = false
-	s.path, s.addr, s.cookies = newPath(s, conn), addr, d.cookies
+	s.conn, s.outbox, s.addr, s.cookies = conn, make(chan []byte, socketQueries), addr, d.cookies
 	for slot, c := range s.calls[:s.used] {
 		if c != nil {
-			queued = append(queued, s.encode(slot))
+			s.send(slot)
 		}
 	}
-	return queued
+	return true
 }
 
-func (s *socket) encode(slot int) datagram {
+func (s *socket) send(slot int) {
 	c := s.calls[slot]
 	var cookie []byte
 	if c.extensible() {
 		cookie = s.cookies.next()
 	}
 	c.sentCookie = cookie != nil
-	return datagram{s, c.encode(s.ids[slot], cookie, false)}
+	s.outbox <- c.encode(s.ids[slot], cookie, false)
 }
 
 // receive handles one datagram, with m as scratch space.
 func (s *socket) receive(reply []byte, m *wire.Message) {
 	if len(reply) < wire.HeaderSize {
 		return
+	}
+	if len(reply) == readSize {
+		reply[2] |= byte(wire.TC >> 8)
 	}
 	s.u.mu.Lock()
 	var c *call
@@ -249,9 +248,9 @@ func (s *socket) settle(c *call, reply []byte, m *wire.Message) bool {
 		s.u.streams.add(c)
 	case badCookie:
 		c.badCookie = true
-		s.resend(c)
+		s.add(c)
 	case c.simplify(m.Rcode, c.sentCookie, s.cookies.known()):
-		s.resend(c)
+		s.add(c)
 	default:
 		if (c.sentCookie || c.simplified) && !rejects(m.Rcode) {
 			s.cookies.pause()
@@ -274,7 +273,7 @@ func (s *socket) broke(addr netip.AddrPort, err error) {
 	for _, c := range s.drain() {
 		if s.u.host.named && int(c.moves) < s.u.host.count() {
 			c.moves++
-			s.resend(c)
+			s.add(c)
 		} else {
 			c.fail(err)
 		}
@@ -321,9 +320,10 @@ func (s *socket) closeIfSpent() {
 	}
 	s.closed = true
 	s.sockets = slices.DeleteFunc(s.sockets, func(other *socket) bool { return other == s })
-	if s.path == nil {
+	if s.conn == nil {
 		s.abort()
-	} else {
-		s.u.afterUnlock(s.path.close)
+		return
 	}
+	s.u.goroutines.Go(func() { s.conn.Close() }) // it waits for the reader, which may be this goroutine
+	close(s.outbox)
 }

@@ -10,84 +10,49 @@ import (
 // that fills the buffer counts as truncated.
 const readSize = 4096
 
-// An inbox is the memory that reading a reply takes.
-type inbox struct {
-	buf     []byte
-	message wire.Message
+// A port moves the datagrams of one socket.
+type port interface {
+	// read passes each datagram to receive, with a message as scratch space,
+	// until the socket fails or is closed.
+	read(receive func(datagram []byte, scratch *wire.Message)) error
+	write(datagrams [][]byte) error
 }
 
-func newInbox() any { return &inbox{buf: make([]byte, readSize)} }
-
-// A path is the open connection of a socket.
-//
-// A write to a real UDP socket does not block, as socketQueries datagrams fit
-// its buffer. A connection from Options.Dial might, so a goroutine writes to it.
-type path struct {
-	conn   net.Conn
-	outbox chan []byte // nil for a real socket
-	closed chan struct{}
-}
-
-func newPath(s *socket, conn net.Conn) *path {
-	p := &path{conn: conn}
-	if _, direct := conn.(*net.UDPConn); direct {
-		return p
-	}
-	p.outbox, p.closed = make(chan []byte, socketQueries), make(chan struct{})
-	s.u.goroutines.Go(func() {
-		for {
-			select {
-			case msg := <-p.outbox:
-				s.write(msg)
-			case <-p.closed:
-				return
-			}
+// write is the socket's second goroutine. Queries that gather while it waits
+// for its turn leave together.
+func (s *socket) write(p port) {
+	batch := make([][]byte, 0, socketQueries)
+	for query := range s.outbox {
+		batch = append(batch[:0], query)
+		for range len(s.outbox) {
+			batch = append(batch, <-s.outbox)
 		}
-	})
-	return p
-}
-
-func (p *path) close() {
-	if p.closed != nil {
-		close(p.closed)
-	}
-	p.conn.Close()
-}
-
-// A datagram is a query that is ready to leave. The zero value is none.
-type datagram struct {
-	socket *socket
-	msg    []byte
-}
-
-// send runs without the lock.
-func (d datagram) send() {
-	switch {
-	case d.socket == nil:
-	case d.socket.path.outbox != nil:
-		d.socket.path.outbox <- d.msg
-	default:
-		d.socket.write(d.msg)
+		if err := p.write(batch); err != nil {
+			s.broke(s.addr, err)
+			return
+		}
 	}
 }
 
-func (s *socket) write(msg []byte) {
-	if _, err := s.path.conn.Write(msg); err != nil {
-		s.broke(s.addr, err)
-	}
-}
+// A plainPort moves one datagram at a time, over any connection.
+type plainPort struct{ conn net.Conn }
 
-// read passes datagrams to receive until conn fails or is closed.
-func (s *socket) read(conn net.Conn) error {
-	in := s.u.inboxes.Get().(*inbox)
-	defer s.u.inboxes.Put(in)
+func (p plainPort) read(receive func([]byte, *wire.Message)) error {
+	buf, scratch := make([]byte, readSize), new(wire.Message)
 	for {
-		n, err := conn.Read(in.buf)
-		if n == readSize { // Windows reports an error as well
-			in.buf[2] |= byte(wire.TC >> 8)
-		} else if err != nil {
+		n, err := p.conn.Read(buf)
+		if err != nil && n < readSize { // Windows reports a full buffer as an error
 			return err
 		}
-		s.receive(in.buf[:n], &in.message)
+		receive(buf[:n], scratch)
 	}
+}
+
+func (p plainPort) write(datagrams [][]byte) error {
+	for _, datagram := range datagrams {
+		if _, err := p.conn.Write(datagram); err != nil {
+			return err
+		}
+	}
+	return nil
 }

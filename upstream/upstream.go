@@ -72,7 +72,6 @@ type Upstream struct {
 	host      *host
 	log       *slog.Logger
 	rtt       rtt.Estimator // paces the retransmissions of Exchange
-	inboxes   sync.Pool
 
 	ctx        context.Context // ends at Close
 	stop       context.CancelFunc
@@ -115,7 +114,6 @@ func New(o Options) (*Upstream, error) {
 	if a.Scheme == "" || a.Scheme == address.UDP {
 		u.datagrams = &datagrams{u: u}
 	}
-	u.inboxes.New = newInbox
 	u.ctx, u.stop = context.WithCancel(context.Background())
 	return u, nil
 }
@@ -155,19 +153,17 @@ func (u *Upstream) Send(query []byte, r Receiver) Call {
 		r.Receive(nil, err)
 		return Call{}
 	}
-	var out datagram
 	u.mu.Lock()
 	c.form = u.tolerance.formFor(c)
 	switch {
 	case u.closed:
 		c.fail(ErrClosed)
 	case u.datagrams != nil && c.fitsDatagram():
-		out = u.datagrams.add(c)
+		u.datagrams.add(c)
 	default:
 		u.streams.add(c)
 	}
 	u.unlock()
-	out.send()
 	return Call{c}
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"mqproxy/internal/mmsg"
 	"mqproxy/internal/wire"
 )
 
@@ -21,8 +22,7 @@ const (
 	controlSize = 128 // packet information, and what else an inherited socket reports
 )
 
-// A batchSocket serves UDP with recvmmsg and sendmmsg. The calls never block,
-// so they are made raw, without the scheduler's bookkeeping.
+// A batchSocket serves UDP with recvmmsg and sendmmsg.
 //
 // One worker waits for the socket in the runtime's poller. The others sleep
 // until a full batch shows that there is more work than one core takes. They
@@ -32,6 +32,7 @@ type batchSocket struct {
 	wildcard   bool
 	backlog    chan struct{} // wakes a sleeping worker
 	unanswered *unanswered
+	outbox     outbox
 
 	closing sync.RWMutex // keeps a late reply off a descriptor that has been reused
 	closed  bool
@@ -45,6 +46,7 @@ func (e *endpoint) prepareUDP(socket *net.UDPConn) (serve func(), err error) {
 	}
 	host := e.key.local.Addr()
 	s := &batchSocket{endpoint: e, wildcard: host.IsUnspecified(), backlog: make(chan struct{}), unanswered: newUnanswered()}
+	s.outbox.filled = make(chan struct{}, 1)
 	err = withDescriptor(socket, func(fd int) error {
 		s.fd = uintptr(fd)
 		switch {
@@ -61,7 +63,9 @@ func (e *endpoint) prepareUDP(socket *net.UDPConn) (serve func(), err error) {
 
 func (s *batchSocket) serve(socket *net.UDPConn, raw syscall.RawConn) {
 	defer s.interruptOnStop(socket)()
-	var helpers sync.WaitGroup
+	var poster, helpers sync.WaitGroup
+	answered := make(chan struct{})
+	poster.Go(func() { s.post(answered) })
 	for range min(runtime.GOMAXPROCS(0), maxWorkers) - 1 {
 		helpers.Go(s.help)
 	}
@@ -75,6 +79,8 @@ func (s *batchSocket) serve(socket *net.UDPConn, raw syscall.RawConn) {
 	})
 	helpers.Wait()
 	s.unanswered.wait(s.aborted)
+	close(answered)
+	poster.Wait()
 
 	s.closing.Lock()
 	defer s.closing.Unlock()
@@ -100,15 +106,12 @@ func (s *batchSocket) help() {
 // drain answers queries until the socket has none left.
 func (s *batchSocket) drain(b *batch) {
 	for round := 1; ; round++ {
-		n, errno := mmsg(unix.SYS_RECVMMSG, s.fd, b.in[:])
+		n, errno := mmsg.Receive(s.fd, b.in[:])
 		if errno == unix.EAGAIN {
 			return
 		}
 		if n == batchSize {
-			select {
-			case s.backlog <- struct{}{}:
-			default:
-			}
+			signal(s.backlog)
 		}
 		s.answer(b, n)
 		if errno == 0 && n < batchSize || s.stopping.Err() != nil {
@@ -140,11 +143,11 @@ func (s *batchSocket) answer(b *batch, n int) {
 		in.Namelen = unix.SizeofSockaddrInet6
 
 		// A longer query arrives cut short, and the handler finds it malformed.
-		query, from := slot.query[:in.size], Client{Addr: slot.peer.addr()}
+		query, from := slot.query[:in.Size], Client{Addr: slot.peer.addr()}
 		if reply, ok := s.options.Handler.Cached(slot.reply[:0], query, from); !ok {
 			s.forward(query, from, slot.peer)
 		} else if len(reply) > 0 {
-			slot.replyVec = iovec(reply)
+			slot.replyVec = mmsg.Vector(reply)
 			b.out[hits] = slot.peer.message(&slot.replyVec)
 			hits++
 		}
@@ -158,48 +161,18 @@ func (s *batchSocket) forward(query []byte, from Client, to peer) {
 	s.options.Handler.Serve(query, from, func(reply []byte) { s.respond(to, reply) })
 }
 
-func (s *batchSocket) respond(to peer, reply []byte) {
-	s.closing.RLock()
-	if len(reply) > 0 && !s.closed {
-		vec := iovec(reply)
-		s.send([]mmsghdr{to.message(&vec)})
-	}
-	s.closing.RUnlock()
-	s.unanswered.done()
-}
-
 // send drops each reply that the kernel refuses, be it for lack of a route or
 // of buffer space, and goes on with the next.
-func (s *batchSocket) send(replies []mmsghdr) {
+func (s *batchSocket) send(replies []mmsg.Header) {
 	for len(replies) > 0 {
-		n, _ := mmsg(unix.SYS_SENDMMSG, s.fd, replies)
+		n, _ := mmsg.Send(s.fd, replies)
 		replies = replies[max(n, 1):]
 	}
 }
 
-// mmsghdr is the kernel's struct of that name. Go pads it as C does.
-type mmsghdr struct {
-	unix.Msghdr
-	size uint32
-}
-
-func mmsg(call, fd uintptr, messages []mmsghdr) (int, syscall.Errno) {
-	n, _, errno := syscall.RawSyscall6(call, fd, uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages)), unix.MSG_DONTWAIT, 0, 0)
-	if errno != 0 {
-		return 0, errno
-	}
-	return int(n), 0
-}
-
-func iovec(data []byte) unix.Iovec {
-	vec := unix.Iovec{Base: &data[0]}
-	vec.SetLen(len(data))
-	return vec
-}
-
 // A batch is the memory of one worker.
 type batch struct {
-	in, out [batchSize]mmsghdr
+	in, out [batchSize]mmsg.Header
 	slots   [batchSize]struct {
 		queryVec, replyVec unix.Iovec
 		peer               peer
@@ -212,7 +185,7 @@ func (s *batchSocket) newBatch() *batch {
 	b := new(batch)
 	for i := range b.slots {
 		in, slot := &b.in[i], &b.slots[i]
-		slot.queryVec = iovec(slot.query[:])
+		slot.queryVec = mmsg.Vector(slot.query[:])
 		in.Name, in.Namelen = &slot.peer.name[0], unix.SizeofSockaddrInet6
 		in.Iov, in.Iovlen = &slot.queryVec, 1
 		if s.wildcard {
@@ -240,7 +213,7 @@ func (p *peer) addr() netip.Addr {
 	return netip.AddrFrom16([16]byte(p.name[8:])).Unmap()
 }
 
-func (p *peer) message(data *unix.Iovec) (m mmsghdr) {
+func (p *peer) message(data *unix.Iovec) (m mmsg.Header) {
 	m.Name, m.Namelen, m.Iov, m.Iovlen = &p.name[0], p.nameSize, data, 1
 	if p.source.Len != 0 {
 		m.Control, m.Controllen = (*byte)(unsafe.Pointer(&p.source)), p.source.Len

@@ -1,0 +1,10 @@
+//go:build !linux
+
+package upstream
+
+import "net"
+
+// ports makes the port of each socket.
+type ports struct{}
+
+func (*ports) open(conn net.Conn) port { return plainPort{conn} }
