@@ -67,6 +67,13 @@ func (p *Proxy) admit(r *request) *failure {
 	return nil
 }
 
+// leave ends one hold on r's place.
+func (r *request) leave() {
+	if r.place != nil && r.holds.Add(-1) < 0 {
+		r.proxy.admission.leave(r.place)
+	}
+}
+
 func (a *admission) leave(client *atomic.Int32) {
 	client.Add(-1)
 	if a.total.Add(-1) == 0 && a.draining.Load() {

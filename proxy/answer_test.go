@@ -182,3 +182,16 @@ func TestMalformedReplyIsNotBelieved(t *testing.T) {
 		equal(w, "rcode", w.askA(w.fresh()).Rcode, dns.RcodeServerFailure)
 	})
 }
+
+func TestLateClientGetsTheStaleAnswerToo(t *testing.T) {
+	bubble(t, func(w *world) {
+		w.options.Timeout = 15 * time.Second
+		up, name := w.settled(lab.Settings{}), w.fresh()
+		w.askA(name)
+		time.Sleep(time.Hour)
+		up.hook(silence)
+		w.within(staleAfter, w.askA(name))
+		time.Sleep(staleHold)
+		w.within(staleAfter, w.askA(name))
+	})
+}

@@ -15,6 +15,9 @@ const (
 	linger = time.Second
 	// streamResend is the least wait before a stream gets the same query again.
 	streamResend = time.Second
+	// maxStreamCopies of one question may be open on a stream. More would only
+	// let the names of a dead zone take the connection from all others.
+	maxStreamCopies = 2
 	// handshakes is the most round trips that a new connection adds.
 	handshakes = 2
 	// chainSlack allows for a server's having to fetch the chain.
@@ -91,15 +94,29 @@ func (f *flight) launch(a *attempt, now instant, s *scratch) {
 	a.sent, a.cold = now.awake, !to.upstream.Ready()
 	a.late = a.sent + a.delay(1)
 	a.expires = a.sent + max(linger, 3*(a.late-a.sent))
-	index := slices.Index(*f.servers, to)
 	for _, l := range a.lookups {
-		l.sends++
-		l.sentTo[index] = min(l.sentTo[index], 254) + 1
-		l.due = a.sent + a.delay(int(l.sentTo[index]))
+		l.due = a.sent + a.delay(f.countSend(l, to))
 		if to.stream && !a.merged() && f.choose(l, now) == to {
 			l.due = max(l.due, a.sent+streamResend)
 		}
 	}
+}
+
+// countSend gives a server its turn at l, and returns how many it has had.
+func (f *flight) countSend(l *lookup, to *server) int {
+	turns := &l.sentTo[slices.Index(*f.servers, to)]
+	l.sends++
+	*turns = min(*turns, 254) + 1
+	return int(*turns)
+}
+
+func (f *flight) copiesAt(to *server, l *lookup) (count int) {
+	for _, a := range f.attempts {
+		if a.server == to && a.pendingFor(l) {
+			count++
+		}
+	}
+	return count
 }
 
 // delay returns how long to wait for the reply to a question's nth sending.

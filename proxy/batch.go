@@ -36,9 +36,13 @@ func (p *predictor) predict(i int) bool {
 
 func (p *predictor) covers(qtype uint16) bool { return slices.Contains(p.types, qtype) }
 
+// mergeable leaves out RRSIG, whose answer cannot be told from the signatures
+// of the other types.
+func mergeable(qtype uint16) bool { return wire.IsDataType(qtype) && qtype != dns.TypeRRSIG }
+
 // batchable reports whether l is yet to be sent and may share that query.
 func (f *flight) batchable(l *lookup) bool {
-	return l.wanted && l.open() && l.sends == 0 && wire.IsDataType(l.qtype) && l.qtype != dns.TypeRRSIG &&
+	return l.wanted && l.open() && l.sends == 0 && mergeable(l.qtype) &&
 		f.class == dns.ClassINET && f.proxy.options.Batch.Mode != Off
 }
 
@@ -84,6 +88,11 @@ func (f *flight) dispatch(now instant, s *scratch) {
 			f.fail(l, f.whyNoServer(l), now, s)
 			continue
 		}
+		if to.stream && f.copiesAt(to, l) >= maxStreamCopies {
+			f.countSend(l, to)
+			l.due = now.awake + streamResend
+			continue
+		}
 		first := l.sends == 0
 		if !first {
 			f.noteHedge(l, now, s)
@@ -119,7 +128,7 @@ func (f *flight) merge(a *attempt, now instant) {
 		for i, qtype := range p.predictor.types {
 			lacks := f.lacks(qtype, now)
 			switch {
-			case !room() || f.find(qtype) != nil || !lacks && !refreshing:
+			case !room() || f.find(qtype) != nil || !lacks && !refreshing || !f.routes(qtype, first.qtype):
 			case lacks && p.options.Batch.Mode != Predict && !a.casual || !p.predictor.predict(i):
 			case a.casual:
 				a.types = append(a.types, qtype)
@@ -136,6 +145,16 @@ func (f *flight) merge(a *attempt, now instant) {
 	if i := slices.IndexFunc(a.types, isAddress); i > 0 {
 		a.types[0], a.types[i] = a.types[i], a.types[0]
 	}
+}
+
+// routes reports whether qtype takes the flight's route, as member does. At a
+// zone cut, DS alone goes to the parent's.
+func (f *flight) routes(qtype, member uint16) bool {
+	if qtype != dns.TypeDS && member != dns.TypeDS {
+		return true
+	}
+	to, _, _ := f.proxy.routes.find(f.name, qtype)
+	return to == f.key.route
 }
 
 func isAddress(qtype uint16) bool { return qtype == dns.TypeA || qtype == dns.TypeAAAA }

@@ -245,3 +245,11 @@ func TestDenialWithoutSOAIsNotCached(t *testing.T) {
 		}
 	})
 }
+
+func TestRRSIGCannotBeABatchType(t *testing.T) {
+	options := DefaultOptions()
+	options.Batch.Types = []uint16{tA, dns.TypeRRSIG}
+	if err := options.Validate(); err == nil || !strings.Contains(err.Error(), "batch.types: RRSIG") {
+		t.Errorf("got %v", err)
+	}
+}

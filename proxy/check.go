@@ -55,6 +55,9 @@ func (b BatchOptions) validate() error {
 		if !wire.IsDataType(t) {
 			return fmt.Errorf("batch.types: %s is not a data type and cannot be merged", dns.Type(t))
 		}
+		if !mergeable(t) {
+			return fmt.Errorf("batch.types: %s cannot be merged; signatures come with their records", dns.Type(t))
+		}
 		if slices.Contains(b.Types[:i], t) {
 			return fmt.Errorf("batch.types: %s is listed twice", dns.Type(t))
 		}

@@ -56,7 +56,9 @@ func (a *attempt) weigh(m *wire.Message) (listed []uint16, missing cause, usable
 	_, chains := m.EDNS.Options.Find(wire.OptionChain)
 	formErr := m.Rcode == dns.RcodeFormatError
 	if !m.Answered() && (outcome == mqtype.Ignored || outcome == mqtype.Echoed) && !formErr {
-		a.doubt = capability.Errors // the name may fail without the options too
+		if a.merged() || chains != 1 { // a server that answers CHAIN is not failing over it
+			a.doubt = capability.Errors // the name may fail without the options too
+		}
 		return nil, causeError, false
 	}
 	if a.chain {

@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -201,5 +202,30 @@ func TestEveryMergedQueryIsValid(t *testing.T) {
 				w.Errorf("sent %v: %v", s.types, err)
 			}
 		}
+	})
+}
+
+func TestBogusNamesAreNoVerdictOnChain(t *testing.T) {
+	bubble(t, func(w *world) {
+		w.options.DNSSEC.Validate = true
+		up := w.upstream("tcp://192.0.2.1")
+		var armed atomic.Bool
+		up.hook(func(e *lab.Exchange) {
+			if armed.Load() {
+				bogus(e)
+			}
+			if _, n := e.Query.EDNS.Options.Find(wire.OptionChain); n > 0 {
+				e.Reply.EDNS.Options = e.Reply.EDNS.Options.Add(wire.OptionChain, nil)
+			}
+		})
+		w.start()
+		w.ask(w.fresh(), dns.TypeMX)
+		time.Sleep(time.Second)
+		armed.Store(true)
+		for range 5 {
+			w.ask(w.fresh(), dns.TypeMX)
+			time.Sleep(time.Second)
+		}
+		equal(w, "verdict", string(w.proxy.Status().Upstreams[0].Chain.Verdict), "supported")
 	})
 }

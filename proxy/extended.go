@@ -17,46 +17,52 @@ type gathering struct {
 	types []uint16
 	wait  time.Duration  // how long the others may lag behind the first type
 	done  func([]answer) // called once; a type that was not ready has no packed bytes
+	after func()         // if set, called once every type has come, however late
 
 	mu      sync.Mutex
 	answers []answer // nil after done
 	missing int
+	expired bool // wait is over
 	started bool // every answer that was at hand is in
 	timer   *time.Timer
 }
 
-func (p *Proxy) gather(about subject, types []uint16, wait time.Duration, now instant, done func([]answer)) {
-	g := &gathering{types: types, wait: wait, done: done, answers: make([]answer, len(types)), missing: len(types)}
+func (p *Proxy) gather(g *gathering, about subject, now instant) {
+	g.answers, g.missing = make([]answer, len(g.types)), len(g.types)
 	s := p.getScratch()
-	p.resolve(about, types, g, now, s)
+	p.resolve(about, g.types, g, now, s)
 	p.release(s)
 	g.update(func() { g.started = true })
 }
 
 func (g *gathering) deliver(qtype uint16, a answer) {
+	var last bool
 	g.update(func() {
-		a.packed = bytes.Clone(a.packed)
-		g.answers[slices.Index(g.types, qtype)] = a
+		if g.answers != nil {
+			a.packed = bytes.Clone(a.packed)
+			g.answers[slices.Index(g.types, qtype)] = a
+		}
 		g.missing--
+		last = g.missing == 0
 	})
+	if last && g.after != nil {
+		g.after()
+	}
 }
 
 func (g *gathering) update(change func()) {
 	g.mu.Lock()
-	answers := g.answers
-	if answers == nil {
-		g.mu.Unlock()
-		return
-	}
 	change()
-	complete := g.missing == 0
+	answers := g.answers
+	complete := answers != nil && (g.missing == 0 || g.expired)
 	switch {
+	case answers == nil:
 	case complete:
 		if g.answers = nil; g.timer != nil {
 			g.timer.Stop()
 		}
 	case g.started && g.timer == nil && g.wait != never && answers[0].packed != nil:
-		g.timer = time.AfterFunc(g.wait, func() { g.update(func() { g.missing = 0 }) })
+		g.timer = time.AfterFunc(g.wait, func() { g.update(func() { g.expired = true }) })
 	}
 	g.mu.Unlock()
 	if complete {
@@ -67,8 +73,10 @@ func (g *gathering) update(change func()) {
 // serveExtended answers a query with MQTYPE, CHAIN or both. Each type takes the
 // same way as any query, so the upstream need support neither.
 func (p *Proxy) serveExtended(r *request) {
-	types := append([]uint16{r.qtype}, r.extra...)
-	p.gather(r.subject, types, p.options.Server.Wait, r.arrived, func(answers []answer) {
+	// A type that is left out still waits in its flight, so r keeps its place.
+	r.holds.Add(1)
+	g := &gathering{types: append([]uint16{r.qtype}, r.extra...), wait: p.options.Server.Wait, after: r.leave}
+	g.done = func(answers []answer) {
 		primary := answers[0]
 		// One Extended DNS Error has to speak for every type in the reply.
 		answers = slices.DeleteFunc(answers, func(a answer) bool { return a.packed == nil || a.note.tag() != primary.note.tag() })
@@ -77,7 +85,8 @@ func (p *Proxy) serveExtended(r *request) {
 		if !r.getsChain() || !messages[0].Answered() || !p.tasks.start(withChain) {
 			r.sendExtended(primary, messages, nil)
 		}
-	})
+	}
+	p.gather(g, r.subject, r.arrived)
 }
 
 func unpackAll(answers []answer) []*wire.Message {

@@ -77,7 +77,7 @@ func TestOptionNeverCausesTruncation(t *testing.T) {
 		w.settled(lab.Settings{Behaviour: lab.Ignore})
 		name := w.fresh("big")
 		w.checkMerged(w.send(query(name, tA, asking(tAAAA, tHTTPS))), rfc, tHTTPS)
-		// A primary that fits only without the option is no reason for TC either.
+		// Nor is a primary that fits only beside an empty list.
 		size := len(w.askA(name).packed)
 		r := w.send(query(name, tA, asking(tAAAA), func(m *wire.Message) { m.EDNS.Size = uint16(size + wire.OptionSize) }))
 		w.checkMerged(r, rfc)
@@ -142,5 +142,45 @@ func TestServerAnswersInTheDialectAsked(t *testing.T) {
 				}
 			}
 		}
+	})
+}
+
+func TestLeftOutTypeStillCountsAgainstItsClient(t *testing.T) {
+	bubble(t, func(w *world) {
+		up, name := w.settled(lab.Settings{Behaviour: lab.Ignore}), w.fresh()
+		w.askA(name)
+		up.hook(silence)
+		q := query(name, tA, asking(tHTTPS)).Pack()
+		for range 30 {
+			for range 1000 {
+				w.proxy.Serve(q, localhost, func([]byte) {})
+			}
+			time.Sleep(60 * time.Millisecond)
+		}
+		n := 0
+		for i := range w.proxy.flights {
+			s := &w.proxy.flights[i]
+			s.mu.Lock()
+			for _, f := range s.flights {
+				for _, l := range f.lookups {
+					n += len(l.waiters)
+				}
+			}
+			s.mu.Unlock()
+		}
+		if n > maxPerClient {
+			w.Errorf("%d waiters of one client", n)
+		}
+	})
+}
+
+func TestRefusalStillGetsTheChainOption(t *testing.T) {
+	bubble(t, func(w *world) {
+		w.start()
+		w.proxy.admission.total.Store(maxInFlight)
+		r := w.sendAll(overTCP, query("a.example", tA, withDO, withOption(wire.OptionChain, 0)))[0]
+		w.proxy.admission.total.Store(0)
+		_, n := r.EDNS.Options.Find(wire.OptionChain)
+		equal(w, "CHAIN options", n, 1)
 	})
 }

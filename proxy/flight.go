@@ -50,6 +50,9 @@ type flight struct {
 	attempts []*attempt
 	timer    *time.Timer
 	wake     time.Duration // when the timer fires
+
+	lookupSpace  [3]*lookup
+	attemptSpace [3]*attempt
 }
 
 // A lookup is one open question. Its times are on the awake clock.
@@ -71,6 +74,8 @@ type lookup struct {
 	failedAt [MaxRouteUpstreams]bool
 	failure  *failure // the most telling so far
 	answerer *attempt // that brought the answer
+
+	waiterSpace [1]waiter
 }
 
 func (l *lookup) open() bool { return !l.done && !l.checking }
@@ -158,6 +163,7 @@ func (p *Proxy) flightFor(shard *flightShard, about subject, to *route) *flight 
 		shard.flights = map[flightKey]*flight{}
 	}
 	f := &flight{subject: about, proxy: p, shard: shard, key: key, servers: to.servers.Load(), wake: never}
+	f.lookups, f.attempts = f.lookupSpace[:0], f.attemptSpace[:0]
 	shard.flights[key] = f
 	return f
 }
@@ -173,7 +179,7 @@ func (f *flight) find(qtype uint16) *lookup {
 
 func (f *flight) add(qtype uint16, now instant) *lookup {
 	l := &lookup{qtype: qtype, due: now.awake}
-	f.lookups = append(f.lookups, l)
+	l.waiters, f.lookups = l.waiterSpace[:0], append(f.lookups, l)
 	return l
 }
 
@@ -189,6 +195,8 @@ func (f *flight) want(qtype uint16, now instant) *lookup {
 	if !l.wanted {
 		l.wanted, l.since = true, now.awake
 		l.deadline, l.staleAt = now.awake+f.proxy.options.Timeout, now.awake+staleAfter
+	} else if l.staleAt == never { // it has been open for long enough
+		l.staleAt = now.awake
 	}
 	return l
 }

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/miekg/dns"
+
 	"mqproxy/capability"
 	"mqproxy/internal/mqtype"
 	"mqproxy/internal/wire"
@@ -68,6 +70,9 @@ func (f *flight) takeError(a *attempt, err error, now instant) {
 }
 
 func (f *flight) takeReply(a *attempt, m *wire.Message, now instant, s *scratch) {
+	if f.variant&wantsRD != 0 && isReferral(m) {
+		m.Rcode = dns.RcodeServerFailure // a stub would take it for NODATA
+	}
 	if m.Answered() {
 		a.server.markUp()
 		a.server.stats.observe(now.awake - a.sent)
@@ -101,6 +106,14 @@ func (f *flight) takeReply(a *attempt, m *wire.Message, now instant, s *scratch)
 	if m.Answered() && !a.merged() && len(a.lookups) > 0 {
 		f.discover(a, now, s)
 	}
+}
+
+// isReferral recognises the reply of a server that does not recurse (RFC 2308 §2.2).
+func isReferral(m *wire.Message) bool {
+	has := func(t uint16) bool {
+		return slices.ContainsFunc(m.Authority, func(r wire.Record) bool { return r.Type == t })
+	}
+	return m.Rcode == dns.RcodeSuccess && !m.Flags.Has(wire.RA|wire.AA) && len(m.Answer) == 0 && has(dns.TypeNS) && !has(dns.TypeSOA)
 }
 
 func (f *flight) takeAnswer(a *attempt, l *lookup, m *wire.Message, chain []wire.Record, now instant, s *scratch) {

@@ -102,8 +102,8 @@ func (r *request) refuse(f *failure) {
 	defer r.proxy.release(s)
 	m := wire.Message{Opcode: r.opcode, Rcode: f.rcode, Question: wire.Question{Name: r.name, Type: r.qtype, Class: r.class}}
 	var options wire.Options
-	if r.merged && f.rcode != dns.RcodeFormatError {
-		options = r.dialect.AddResponse(nil, nil) // RFC 10029 §3.4
+	if f.rcode != dns.RcodeFormatError {
+		options = r.options(nil, nil) // RFC 10029 §3.4, RFC 7901 §5.4
 	}
 	r.send(&m, f.note, options, fromRejection, s)
 }
@@ -125,9 +125,7 @@ func (r *request) conclude(reply []byte, rcode int, from source) {
 		})
 	}
 	r.respond(reply)
-	if r.place != nil {
-		p.admission.leave(r.place)
-	}
+	r.leave()
 }
 
 // unpackOwn unpacks what this package packed. Only a message that expands past

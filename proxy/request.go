@@ -29,6 +29,7 @@ type request struct {
 	respond func([]byte)
 	arrived instant
 	place   *atomic.Int32 // its client's count of queries in flight, once admitted
+	holds   atomic.Int32  // on place, besides that of the reply
 
 	shape
 	subject

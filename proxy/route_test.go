@@ -103,8 +103,8 @@ func TestHostsFiles(t *testing.T) {
 		reverse, _ := dns.ReverseAddr("2001:db8::5")
 		replies := w.sendAll(localhost, query("nas.example", tA), query("nas.example", tAAAA), query("nas.example", tHTTPS),
 			query("5.1.168.192.in-addr.arpa", dns.TypePTR), query(reverse, dns.TypePTR))
-		for i, want := range []string{"NOERROR 192.168.1.5", "NOERROR", "NOERROR", "NOERROR nas.example.", "NOERROR six.example."} {
-			equal(w, "reply", replies[i].summary()[:len(want)], want)
+		for i, want := range []string{"NOERROR 192.168.1.5", "NOERROR", "NOERROR", "NOERROR nas.example. nas.", "NOERROR six.example."} {
+			equal(w, "reply", replies[i].summary(), want)
 		}
 		w.expect(up, "")
 
@@ -334,5 +334,53 @@ func TestOnQuerySeesHitsAndMisses(t *testing.T) {
 			w.send(query(`A\010b.example`, tA, func(m *wire.Message) { m.Flags = wire.RD }))
 		}
 		equal(w, "events", fmt.Sprint(events), `[A\010b.example.1 40ms upstream A\010b.example.1 0s cache]`)
+	})
+}
+
+func TestPredictionStaysOnItsRoute(t *testing.T) {
+	bubble(t, func(w *world) {
+		w.options.Batch.Types = []uint16{tA, tAAAA, dns.TypeDS, dns.TypeDNSKEY}
+		public, vpn := w.upstream("192.0.2.1"), w.upstream("192.0.2.2", "corp.example")
+		w.start()
+		w.settle()
+		w.ask("corp.example", dns.TypeDS)
+		w.askA("corp.example")
+		w.expect(public, "corp.example", "DS")
+		equal(w, "the VPN was asked", len(vpn.about("corp.example")) > 0, true)
+	})
+}
+
+func TestReferralIsAFailure(t *testing.T) {
+	bubble(t, func(w *world) {
+		_, fast := twoUpstreams(w)
+		fast.hook(func(e *lab.Exchange) {
+			e.Reply.Flags &^= wire.RA
+			e.Reply.Answer, e.Reply.Authority = nil, []wire.Record{{Name: wire.Root(), Type: dns.TypeNS, Class: 1, TTL: 60, Data: wire.MustName("a.root")}}
+		})
+		w.check(w.askA(w.fresh()))
+	})
+}
+
+func TestStalledZoneDoesNotSpoilOtherNames(t *testing.T) {
+	each(t, map[string]string{"udp": "192.0.2.1", "tcp": "tcp://192.0.2.1"}, func(w *world, address string) {
+		up := w.upstream(address)
+		w.start()
+		w.settle()
+		up.hook(func(e *lab.Exchange) {
+			if e.Query.Question.Name.Within(wire.MustName("stall.lab.example")) {
+				e.Reply = nil
+			}
+		})
+		for range 1000 {
+			w.proxy.Serve(query(w.fresh("stall"), tA).Pack(), localhost, func([]byte) {})
+		}
+		failed := 0
+		for range 30 {
+			time.Sleep(60 * time.Millisecond)
+			if r := w.sendAll(Client{Addr: netip.MustParseAddr("10.9.9.1")}, query(w.fresh(), tA))[0]; r.Rcode != 0 || r.took > time.Second/2 {
+				failed++
+			}
+		}
+		equal(w, "failures for the quiet client", failed, 0)
 	})
 }

@@ -100,7 +100,7 @@ func (p *Proxy) fetch(ctx context.Context, name wire.Name, types ...uint16) []*w
 	about := subject{name, p.cache.Hash(name), dns.ClassINET, wantsDO | wantsCD | wantsRD}
 	if ctx.Err() == nil {
 		done := make(chan []answer, 1)
-		p.gather(about, types, never, p.now(), func(answers []answer) { done <- answers })
+		p.gather(&gathering{types: types, wait: never, done: func(answers []answer) { done <- answers }}, about, p.now())
 		select {
 		case answers := <-done:
 			return unpackAll(answers)
