@@ -41,13 +41,13 @@ const (
 // Datagrams are really delayed and dropped. A relay cannot drop TCP segments,
 // so there it imposes the delays that the handshake and a loss would cause.
 type Link struct {
-	target netip.AddrPort
-	udp    *net.UDPConn
-	tcp    *net.TCPListener
-	stop   context.CancelFunc
-	wg     sync.WaitGroup
+	udp  *net.UDPConn
+	tcp  *net.TCPListener
+	stop context.CancelFunc
+	wg   sync.WaitGroup
 
 	mu         sync.Mutex
+	target     netip.AddrPort // invalid while the server is down
 	conditions Conditions
 	random     [2]*rand.Rand // one for each direction, so that neither disturbs the other's sequence
 	counts     LinkCounts
@@ -93,6 +93,20 @@ func (l *Link) Set(c Conditions) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.conditions = c
+}
+
+// redirect sends new connections and all datagrams to target. With the zero
+// target, it closes the first and drops the second.
+func (l *Link) redirect(target netip.AddrPort) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.target = target
+}
+
+func (l *Link) currentTarget() netip.AddrPort {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.target
 }
 
 // Counts returns the counts so far.

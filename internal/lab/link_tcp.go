@@ -51,7 +51,11 @@ func (l *Link) relayStream(ctx context.Context, client *net.TCPConn) {
 	defer client.Close()
 	// The client's connect has returned at once, so its first bytes wait instead.
 	established := time.Now().Add(l.transit(up, true) + l.transit(down, true))
-	server, err := new(net.Dialer).DialContext(ctx, "tcp", l.target.String())
+	target := l.currentTarget()
+	if !target.IsValid() {
+		return
+	}
+	server, err := new(net.Dialer).DialContext(ctx, "tcp", target.String())
 	if err != nil {
 		return
 	}

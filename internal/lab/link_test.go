@@ -86,6 +86,35 @@ func TestEveryTransportCrossesTheLink(t *testing.T) {
 	}
 }
 
+func TestServerRestartsBehindItsLink(t *testing.T) {
+	for _, scheme := range Transports() {
+		t.Run(scheme, func(t *testing.T) {
+			s := startBehind(t, scheme, Conditions{})
+			exchange := func(wait time.Duration) error {
+				u, err := upstream.New(s.Options)
+				if err != nil {
+					t.Fatal(err)
+				}
+				defer u.Close()
+				ctx, cancel := context.WithTimeout(t.Context(), wait)
+				defer cancel()
+				_, err = u.Exchange(ctx, query("a.example", dns.TypeA).Pack())
+				return err
+			}
+			s.Kill()
+			if exchange(50*time.Millisecond) == nil {
+				t.Error("a dead server answered")
+			}
+			if err := s.Restart(); err != nil {
+				t.Fatal(err)
+			}
+			if err := exchange(patience); err != nil {
+				t.Errorf("after the restart: %v", err)
+			}
+		})
+	}
+}
+
 func TestLinkCountsAndDuplicates(t *testing.T) {
 	link := startBehind(t, "udp", Conditions{Loss: 1}).Link
 	conn := dial(t, "udp", link)

@@ -25,6 +25,7 @@ const (
 // A flow is one UDP client, with the socket that stands for it at the server.
 type flow struct {
 	client netip.AddrPort
+	target netip.AddrPort
 	server *net.UDPConn
 	used   time.Time
 }
@@ -66,18 +67,25 @@ func (l *Link) relayDatagrams(ctx context.Context) {
 	}
 }
 
-// flowOf returns nil if no socket can be had, and the datagram is then lost.
+// flowOf returns nil without a server or a socket, and the datagram is then lost.
 func (r *datagramRelay) flowOf(client netip.AddrPort) *flow {
-	f := r.flows[client]
+	f, target := r.flows[client], r.currentTarget()
+	if f != nil && f.target != target {
+		r.drop(f)
+		f = nil
+	}
+	if !target.IsValid() {
+		return nil
+	}
 	if f == nil {
-		server, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(r.target))
+		server, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(target))
 		if err != nil {
 			return nil
 		}
 		if len(r.flows) == maxFlows {
 			r.dropQuietest()
 		}
-		f = &flow{client: client, server: server}
+		f = &flow{client: client, target: target, server: server}
 		r.flows[client] = f
 		r.wg.Go(func() { r.readServer(f) })
 	}
@@ -92,8 +100,12 @@ func (r *datagramRelay) dropQuietest() {
 			quietest = f
 		}
 	}
-	quietest.server.Close()
-	delete(r.flows, quietest.client)
+	r.drop(quietest)
+}
+
+func (r *datagramRelay) drop(f *flow) {
+	f.server.Close()
+	delete(r.flows, f.client)
 }
 
 // readServer outlasts other errors than Close: they report a server that is down.

@@ -37,6 +37,7 @@ type Server struct {
 	Link *Link
 
 	listener *listen.Listener
+	open     func() (*listen.Listener, error)
 }
 
 // Start serves handler, usually a *Resolver, with a new certificate if the
@@ -63,7 +64,8 @@ func Start(handler listen.Handler, scheme string) (*Server, error) {
 	if a.Scheme == address.UDP {
 		local.Scheme = "" // a truncated reply sends the client to TCP
 	}
-	if s.listener, err = listen.NewServer(options).Open(local); err != nil {
+	s.open = func() (*listen.Listener, error) { return listen.NewServer(options).Open(local) }
+	if s.listener, err = s.open(); err != nil {
 		return nil, err
 	}
 	a.Port = s.Addr().Port()
@@ -98,6 +100,28 @@ func (s *Server) Close() {
 	if s.Link != nil {
 		s.Link.Close()
 	}
+	s.abort()
+}
+
+// Kill ends a server that StartBehind made, and leaves its link in place.
+func (s *Server) Kill() {
+	s.Link.redirect(netip.AddrPort{})
+	s.abort()
+}
+
+// Restart follows Kill. The new server has the old one's certificate and, seen
+// through the link, its address, but none of its connections or session keys.
+func (s *Server) Restart() error {
+	listener, err := s.open()
+	if err != nil {
+		return err
+	}
+	s.listener = listener
+	s.Link.redirect(s.Addr())
+	return nil
+}
+
+func (s *Server) abort() {
 	ended, cancel := context.WithCancel(context.Background())
 	cancel()
 	_ = s.listener.Shutdown(ended) // it reports the queries that were cut off
