@@ -192,7 +192,7 @@ func (s *splitter) takeAdditional() {
 	}
 	refer(s.to.Answer, false)
 	refer(s.to.Authority, false)
-	for i := 0; i < len(names); i++ {
+	for i := 0; i < len(names); i++ { //nolint:intrange // names grows in the loop
 		before := len(s.to.Additional)
 		for _, r := range s.from.Additional {
 			if r.Name.Equal(names[i]) && s.inClass(&r) && wire.IsDataType(r.Type) {
