@@ -73,7 +73,9 @@ func (p *listParser) readLines(text string) error {
 		if len(words) == 0 {
 			continue
 		}
-		if name, ok := nameAmong(words); ok {
+		name, ok := nameAmong(words)
+		// The "No." of a heading reads as a name of one label.
+		if ok && (strings.Count(name.String(), ".") > 1 || !slices.ContainsFunc(words, isHeading)) {
 			p.add(name)
 			continue
 		}
@@ -163,9 +165,10 @@ func isPadding(r rune) bool {
 	return unicode.In(r, unicode.White_Space, unicode.Cf, unicode.Quotation_Mark)
 }
 
-// nameAmong returns the name in the first word that is not a rank.
+// nameAmong returns the name in the first word that is not a rank, or else in a
+// last word that follows a rank.
 func nameAmong(words []string) (wire.Name, bool) {
-	at := slices.IndexFunc(words, func(word string) bool { return !isNumber(word) })
+	at := slices.IndexFunc(words, func(word string) bool { return !isRank(word) })
 	if at < 0 {
 		return nil, false
 	}
@@ -174,7 +177,16 @@ func nameAmong(words []string) (wire.Name, bool) {
 		_, err := wire.ParseType(words[1])
 		typed = err == nil
 	}
-	return parseName(words[at], typed)
+	name, ok := parseName(words[at], typed)
+	if last := len(words) - 1; !ok && last > at && isRank(words[last-1]) {
+		return parseName(words[last], false)
+	}
+	return name, ok
+}
+
+// isRank accepts a number, and what people write where they have none.
+func isRank(word string) bool {
+	return isNumber(word) || slices.Contains([]string{"n/a", "null", "none", "-", "?"}, strings.ToLower(word))
 }
 
 // isNumber accepts a rank as a spreadsheet may write it, and an IPv4 address.

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"slices"
 	"strings"
 	"unicode"
@@ -85,10 +86,15 @@ func expand(resolver string) (all []address.Address, err error) {
 func ParseList(text string) (resolvers []string, err error) {
 	headings := 0
 	for i, line := range strings.Split(text, "\n") {
-		line, _, _ = strings.Cut(line, "#")
+		line, comment, _ := strings.Cut(line, "#")
 		fields := strings.FieldsFunc(line, func(r rune) bool { return unicode.IsSpace(r) || strings.ContainsRune(",;|\"'`", r) })
 		if len(fields) == 0 {
 			continue
+		}
+		// dig and dnsmasq write a port so, and without it another server would be probed.
+		last := fields[len(fields)-1]
+		if _, notIP := netip.ParseAddr(last); notIP == nil && strings.HasSuffix(line, last) && comment != "" && isDigit(comment[0]) {
+			return nil, fmt.Errorf("line %d: write a port as 192.0.2.1:5300 or [2001:db8::1]:5300, and a space before a comment", i+1)
 		}
 		found, err := resolversIn(fields)
 		switch {
@@ -97,7 +103,7 @@ func ParseList(text string) (resolvers []string, err error) {
 		case found == nil && resolvers == nil && headings < maxHeadings:
 			headings++
 		case found == nil:
-			return nil, fmt.Errorf("line %d: no address in %.60q; start a comment with #, and end a host name of one label with a dot", i+1, strings.TrimSpace(line))
+			return nil, fmt.Errorf("line %d: no address in %.60q; start a comment with #, and put a host name of one label alone on its line, with a final dot", i+1, strings.TrimSpace(line))
 		}
 		resolvers = append(resolvers, found...)
 	}
@@ -108,7 +114,7 @@ func ParseList(text string) (resolvers []string, err error) {
 }
 
 // resolversIn returns each field that is an IP address or has a scheme, or else
-// the first host name. The other fields are remarks.
+// the first host name. The other fields are remarks, such as "Inc." or "No.".
 func resolversIn(fields []string) ([]string, error) {
 	var sure, names []string
 	for i, field := range fields {
@@ -119,7 +125,8 @@ func resolversIn(fields []string) ([]string, error) {
 		case err != nil:
 		case strings.Contains(field, "://") || isIP(addresses[0]):
 			sure = append(sure, field)
-		case strings.Contains(field, ".") || addresses[0].Host == "localhost":
+		case strings.Contains(strings.TrimSuffix(field, "."), "."), addresses[0].Host == "localhost",
+			len(fields) == 1 && strings.HasSuffix(field, "."):
 			names = append(names, field)
 		}
 	}
@@ -137,5 +144,7 @@ func isIP(a address.Address) bool {
 // meantAsIP tells a mistyped address from a remark such as a version or a time.
 func meantAsIP(field string, first bool) bool {
 	dots := strings.Count(field, ".")
-	return unicode.IsDigit(rune(field[0])) && (dots == 3 || first && dots > 0 || strings.Contains(field, "::"))
+	return isDigit(field[0]) && (dots == 3 || first && dots > 0 || strings.Contains(field, "::"))
 }
+
+func isDigit(b byte) bool { return '0' <= b && b <= '9' }
