@@ -82,3 +82,25 @@ func TestQueryShowsTheChain(t *testing.T) {
 		}
 	}
 }
+
+func TestUnreachableServerIsAskedOnce(t *testing.T) {
+	t.Parallel()
+	p := startProxy(t, everyListener)
+	check := func(want string, args ...string) {
+		t.Helper()
+		r := runCommand(t, append([]string{"query", "--timeout", "30s", "localhost"}, args...)...)
+		if r.status != 1 || !strings.Contains(r.stdout, "EXCHANGES: 1,") || !strings.Contains(r.stderr, want) {
+			t.Errorf("%q: got %+v, want one exchange and %q", args, r, want)
+		}
+	}
+	check("refused", "@udp://"+freeAddr(t))
+	check("refused", "@tcp://"+freeAddr(t))
+	for _, scheme := range []string{"tls", "quic", "https"} {
+		server := "@" + p.listener(scheme).String()
+		check("give --ca or --pin", server)
+		check("--server-name", server, "--ca", p.cert.CertFile, "--server-name", "other.example")
+	}
+	if r := runCommand(t, "bench", p.listener("quic").String()); r.status != 1 || !strings.Contains(r.stderr, "give --ca or --pin") {
+		t.Errorf("bench: got %+v", r)
+	}
+}

@@ -91,7 +91,7 @@ func (f *benchFlags) run(ctx context.Context, c console, args []string) error {
 	}
 	result, err := runWithProgress(ctx, c, f.options)
 	if err != nil {
-		return err
+		return fmt.Errorf("%w%s", err, certificateAdvice(err))
 	}
 	show := report.Text
 	if f.output.json {

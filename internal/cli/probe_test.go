@@ -17,6 +17,8 @@ func TestProbePrintsTables(t *testing.T) {
 		"tcp://"+capable+" supports 4 no ignores", "udp://"+strict+" FORMERR - - ignores", "udp 1 0 0 1 0 0 0 0 0 tcp 1 0 0 0")
 	expectPrinted(t, probe+"--conformance udp://"+capable, exitOK, "0 fail", "pass RFC 10029 §3.3 opcode", "(not testable: it takes")
 	expectPrinted(t, probe+"--conformance udp://"+strict, exitFailed, "FAIL RFC 10029 §3.4 response-option", "checks failed: 1")
+	expectPrinted(t, probe+"--conformance "+strict, exitFailed,
+		"21 more are not testable: the server does not answer the option", "the same results as udp://"+strict)
 	expectPrinted(t, probe+"--conformance --name a.broken.lab.example udp://"+capable, exitFailed, "could not be tested", "SERVFAIL")
 }
 

@@ -5,12 +5,17 @@ package cli
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"slices"
 	"strconv"
 	"strings"
 
 	"mqproxy/internal/measure/probe"
 )
+
+// maxRepeatedReason is how many untestable checks with one reason get a line each.
+// More would bury the failures.
+const maxRepeatedReason = 5
 
 // A probeView is the JSON of the probe command, and the source of its text.
 type probeView struct {
@@ -38,8 +43,10 @@ func (v probeView) text() string {
 		out.line(r.Address, supportWord(r.MQTYPE), count, cacheOnly, supportWord(r.Chain), took, r.Detail)
 	}
 	v.writeTotals(&out)
-	for _, r := range v.Results {
-		writeChecks(&out, r)
+	for i, r := range v.Results {
+		if r.Checks != nil {
+			writeChecks(&out, r, v.Results[:i])
+		}
 	}
 	return out.String()
 }
@@ -80,22 +87,35 @@ func (v probeView) writeTotals(out *alignedText) {
 	}
 }
 
-func writeChecks(out *alignedText, r probe.Report) {
-	if r.Checks == nil {
-		return
-	}
+// writeChecks lists r's checks, unless an earlier report has the same results.
+func writeChecks(out *alignedText, r probe.Report, earlier []probe.Report) {
 	out.line()
 	out.line(fmt.Sprintf("%s: %d pass, %d fail, %d not testable",
 		r.Address, countChecks(r, probe.Pass), countChecks(r, probe.Fail), countChecks(r, probe.Untestable)))
+	if i := slices.IndexFunc(earlier, func(other probe.Report) bool { return slices.Equal(other.Checks, r.Checks) }); i >= 0 {
+		out.line("  the same results as " + earlier[i].Address)
+		return
+	}
+	untestable := map[string]int{}
 	for _, check := range r.Checks {
-		result, rule := string(check.Result), check.Rule
-		switch check.Result {
-		case probe.Fail:
-			result, rule = "FAIL", rule+" (failed: "+check.Detail+")"
-		case probe.Untestable:
-			result, rule = "-", rule+" (not testable: "+check.Detail+")"
+		if check.Result == probe.Untestable {
+			untestable[check.Detail]++
 		}
-		out.line("  "+result, check.Section, check.ID, rule)
+	}
+	for _, check := range r.Checks {
+		switch {
+		case check.Result == probe.Pass:
+			out.line("  pass", check.Section, check.ID, check.Rule)
+		case check.Result == probe.Fail:
+			out.line("  FAIL", check.Section, check.ID, check.Rule+" (failed: "+check.Detail+")")
+		case untestable[check.Detail] <= maxRepeatedReason:
+			out.line("  -", check.Section, check.ID, check.Rule+" (not testable: "+check.Detail+")")
+		}
+	}
+	for _, reason := range slices.Sorted(maps.Keys(untestable)) {
+		if untestable[reason] > maxRepeatedReason {
+			out.line(fmt.Sprintf("  %d more are not testable: %s", untestable[reason], reason))
+		}
 	}
 }
 

@@ -111,7 +111,7 @@ func (f *queryFlags) run(ctx context.Context, c console, args []string) error {
 	}
 	for _, a := range result.Answers {
 		if a.Err != nil && !errors.Is(a.Err, measure.ErrNotAsked) {
-			return fmt.Errorf("%s: %s: %s", server, dns.Type(a.Type), describeFailure(a.Err, f.request.Timeout))
+			return fmt.Errorf("%s: %s: %s%s", server, dns.Type(a.Type), describeFailure(a.Err, f.request.Timeout), certificateAdvice(a.Err))
 		}
 	}
 	return err

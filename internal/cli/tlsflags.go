@@ -5,6 +5,8 @@ package cli
 import (
 	"cmp"
 	"crypto/tls"
+	"crypto/x509"
+	"errors"
 	"flag"
 	"fmt"
 	"net/netip"
@@ -112,4 +114,16 @@ func (f *tlsFlags) nameservers() ([]netip.AddrPort, error) {
 		return servers, nil
 	}
 	return nil, fmt.Errorf("%s names no nameserver", path)
+}
+
+// certificateAdvice returns the end of an error message that names the flag which
+// mends err, or "".
+func certificateAdvice(err error) string {
+	if _, ok := errors.AsType[x509.UnknownAuthorityError](err); ok {
+		return "; to trust this server, give --ca or --pin"
+	}
+	if _, ok := errors.AsType[x509.HostnameError](err); ok {
+		return "; give the certificate's name with --server-name"
+	}
+	return ""
 }

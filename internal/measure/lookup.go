@@ -6,10 +6,12 @@ package measure
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/miekg/dns"
@@ -100,6 +102,8 @@ func Lookup(ctx context.Context, server Exchanger, request Request) *Result {
 	for i := range result.Answers {
 		switch a := &result.Answers[i]; {
 		case a.Fallback == "":
+		case unreachable(first.Err):
+			a.Err, a.Fallback = first.Err, ""
 		case request.NoFallback || ctx.Err() != nil:
 			a.Err = cmp.Or(first.Err, ctx.Err(), ErrNotAsked)
 		default:
@@ -122,6 +126,13 @@ func Lookup(ctx context.Context, server Exchanger, request Request) *Result {
 	group.Wait()
 	result.Exchanges, result.Elapsed = append(result.Exchanges, fallbacks...), time.Since(start)
 	return result
+}
+
+// unreachable reports whether an exchange failed before the server could see the
+// query. The option is then not at fault, and a standalone query fares no better.
+func unreachable(err error) bool {
+	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
+	return untrusted || errors.Is(err, syscall.ECONNREFUSED) || errors.Is(err, syscall.ENETUNREACH) || errors.Is(err, syscall.EHOSTUNREACH)
 }
 
 func standalone(e Exchange) Answer {
