@@ -62,14 +62,21 @@ func TestBenchOverEveryTransport(t *testing.T) {
 	}
 }
 
-func TestBenchInTheLab(t *testing.T) {
-	result := decodeBench(t, mustRun(t, "", program(t), "bench", "--lab", "rtt=30ms", "--count", "5", "--cache", "fresh", "--timeout", "10s", "--json"))
-	if result.Method.Simulated != "rtt=30ms,loss=0%" {
-		t.Errorf("marked as %q", result.Method.Simulated)
+// A busy machine only adds time, so the link is slow, and the upper limit applies
+// to the lower end of the median's interval.
+func TestBenchReportsTheDelayOfTheLab(t *testing.T) {
+	t.Parallel()
+	const rtt = 500
+	args := fmt.Sprintf("bench --lab rtt=%dms --count 9 --rate 100 --cache fresh --connection warm --timeout 10s --json", rtt)
+	result := decodeBench(t, mustRun(t, "", program(t), append(strings.Fields(args), transports()...)...))
+	if result.Method.Simulated != "rtt=500ms,loss=0%" || len(result.Groups) != len(transports()) {
+		t.Errorf("%d groups, marked as %q", len(result.Groups), result.Method.Simulated)
 	}
-	for i, least := range []bench.Millis{90, 30, 30} {
-		if s := result.Groups[0].Summaries[i]; s.All.P50.Value < least {
-			t.Errorf("%s took %v ms, less than the link does", s.Strategy, s.All.P50.Value)
+	for _, g := range result.Groups {
+		for i, want := range []bench.Millis{3 * rtt, rtt, rtt} {
+			if s := g.Summaries[i]; s.All.P50.Low < want || s.All.P50.Low > 1.1*want {
+				t.Errorf("%s, %s: got %+v, want %v ms within 10%%", g.Target, s.Strategy, s.All.P50, want)
+			}
 		}
 	}
 }

@@ -125,22 +125,22 @@ type instance struct {
 
 // startProxy starts the program with a TOML config, completed as by configure,
 // and waits until it serves.
-func startProxy(t testing.TB, config string, args ...string) *instance {
+func startProxy(t testing.TB, config string) *instance {
 	t.Helper()
-	p := newProxy(t, config, args...)
+	p := newProxy(t, config)
 	p.start()
 	return p
 }
 
 // newProxy is startProxy without the start, for a test that first writes files
 // or changes argv or env.
-func newProxy(t testing.TB, config string, args ...string) *instance {
+func newProxy(t testing.TB, config string) *instance {
 	t.Helper()
 	p := &instance{process: newProcess(t), cert: testenv.NewCertificate(t), ports: map[string]string{}}
 	p.write("resolv.conf", "# no nameserver\n")
 	p.write("hosts", "")
 	p.configure(config)
-	p.argv = append([]string{program(t), "-c", p.config}, args...)
+	p.argv = []string{program(t), "-c", p.config}
 	t.Cleanup(func() {
 		p.stop()
 		checkNoRace(t, p.log())

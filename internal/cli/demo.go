@@ -31,7 +31,7 @@ const (
 	demoRTT  = 40 * time.Millisecond
 	demoLoss = 0.03
 	demoTime = 4 * time.Second
-	// These rates give each row of the table from 10 to 125 lookups.
+	// These rates give each row of the table from 10 to 125 lookups: too few for a p99.
 	demoMinRate, demoMaxRate = 40, 500
 )
 
@@ -195,12 +195,15 @@ func demoText(r *bench.Result) string {
 	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
 	same := 0
 	for i, stub := range []string{"Stub asks in parallel", "Stub asks one by one"} {
-		fmt.Fprintf(table, "%s\texchanges\tpackets\tp50 ms\tp90 ms\tp99 ms\n", stub)
+		fmt.Fprintf(table, "%s\texchanges\tpackets\tp50 ms\tp90 ms\tslowest ms\n", stub)
 		for _, g := range r.Groups {
 			s := g.Summaries[i]
+			if s.Lookups == 0 { // the run was interrupted
+				continue
+			}
 			fmt.Fprintf(table, "  %s\t%.2f\t%.2f\t%s\t%s\t%s\n", g.Target,
 				s.PerLookup(s.Traffic.Queries), s.PerLookup(s.Traffic.DatagramsSent+s.Traffic.DatagramsReceived),
-				report.Time(s.All.P50.Value, r.Method), report.Time(s.All.P90.Value, r.Method), report.Time(s.All.P99.Value, r.Method))
+				report.Time(s.All.P50.Value, r.Method), report.Time(s.All.P90.Value, r.Method), report.Time(slices.Max(s.All.Sorted), r.Method))
 			same += s.Agreements[bench.Same]
 		}
 	}

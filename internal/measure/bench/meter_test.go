@@ -36,6 +36,7 @@ func TestCountsEqualThoseOfTheLink(t *testing.T) {
 				}
 			}
 			link, queries := server.Link.Counts(), int(resolver.Counts().Queries)
+			t.Logf("bench counted %+v, the link %+v, and the resolver %d queries", got, link, queries)
 			if got.BytesSent != int(link.Up.Bytes) || got.Queries != queries || scheme == "quic" && got.DatagramsSent != int(link.Up.Packets) {
 				t.Errorf("sent %+v; the link counted %+v, and the resolver %d queries", got, link.Up, queries)
 			}
