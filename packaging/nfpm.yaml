@@ -34,7 +34,7 @@ overrides:
       - {src: packaging/systemd/sysusers.conf, dst: /usr/lib/sysusers.d/mqproxy.conf, file_info: *plain}
       - {src: LICENSE, dst: /usr/share/doc/mqproxy/copyright, file_info: *plain}
       - {src: config.example.toml, dst: /usr/share/doc/mqproxy/config.example.toml, file_info: *plain}
-      - {src: docs/*.md, dst: /usr/share/doc/mqproxy/, file_info: *plain}
+      - {src: docs/*.*, dst: /usr/share/doc/mqproxy/, file_info: *plain}
   rpm: *systemd
   ipk:
     scripts:

@@ -1,5 +1,5 @@
 // Study repeats the study of docs/measuring.md. It benches simulated links of
-// several round-trip times and loss rates, prints the tables in Markdown, and
+// several round-trip times and loss rates, prints the table in Markdown, and
 // writes the plot. From the top of the repository:
 //
 //	go run ./internal/measure/study
@@ -25,7 +25,7 @@ import (
 // rate leaves one core mostly idle.
 const rate = 400
 
-// A scenario is one row of the tables.
+// A scenario is one row of the table.
 type scenario struct {
 	scheme   string
 	link     lab.Conditions
@@ -58,7 +58,7 @@ func scenarios() (all []scenario) {
 }
 
 func main() {
-	plot := flag.String("plot", "docs/measuring.svg", "write the plot to this `file`")
+	plot := flag.String("plot", "docs/study.svg", "write the plot to this `file`")
 	count := flag.Int("count", 1000, "lookups for each scenario and strategy")
 	flag.Parse()
 	if err := study(os.Stdout, *plot, *count); err != nil {
@@ -92,6 +92,7 @@ func study(out io.Writer, plot string, count int) error {
 
 func table(r *bench.Result) string {
 	var text strings.Builder
+	text.WriteString("Each cell is sequential / parallel / merged. Times are in ms, and bytes per lookup.\n\n")
 	text.WriteString("| transport, round trip, loss | first address, p50 | all answers, p50 | p90 | p99 | bytes |\n|---|---|---|---|---|---|\n")
 	incomplete := 0
 	for _, g := range r.Groups {

@@ -4,6 +4,7 @@ package main
 
 import (
 	"encoding/xml"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -20,7 +21,7 @@ func TestStudyWritesTableAndPlot(t *testing.T) {
 	if err := study(&out, path, 2); err != nil {
 		t.Fatal(err)
 	}
-	if rows := strings.Count(out.String(), " ms, "); rows != len(scenarios()) {
+	if rows := strings.Count(out.String(), "\n| "); rows != 1+len(scenarios()) {
 		t.Errorf("%d rows in\n%s", rows, &out)
 	}
 	data, err := os.ReadFile(path)
@@ -32,5 +33,15 @@ func TestStudyWritesTableAndPlot(t *testing.T) {
 	}
 	if err := xml.Unmarshal(data, &plot); err != nil || len(plot.Lines) != 27 {
 		t.Errorf("%d lines in the plot: %v", len(plot.Lines), err)
+	}
+}
+
+func TestTicksAreRound(t *testing.T) {
+	for top, want := range map[float64]string{
+		0: "[0 10]", 42: "[0 10 20 30 40 50]", 158: "[0 50 100 150 200]", 541: "[0 100 200 300 400 500 600]", 2000: "[0 500 1000 1500 2000]",
+	} {
+		if got := fmt.Sprint(roundTicks(top)); got != want {
+			t.Errorf("%v: got %s, want %s", top, got, want)
+		}
 	}
 }

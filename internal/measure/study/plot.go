@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"math"
 	"strings"
 
 	"mqproxy/internal/measure/bench"
@@ -61,10 +60,20 @@ func panel(groups []bench.Group, percentile int, timeout bench.Millis) report.Ch
 		}
 		chart.Lines = append(chart.Lines, line)
 	}
-	const steps, round = 4, 10
-	step := round * math.Ceil(top/steps/round)
-	for i := range steps + 1 {
-		chart.Y.Ticks = append(chart.Y.Ticks, float64(i)*step)
-	}
+	chart.Y.Ticks = roundTicks(top)
 	return chart
+}
+
+// roundTicks returns a few round numbers, from 0 to top or just above.
+func roundTicks(top float64) []float64 {
+	const maxSteps = 6
+	step := 10.0
+	for i := 0; step*maxSteps < top; i++ {
+		step *= [...]float64{2, 2.5, 2}[i%3]
+	}
+	ticks := []float64{0, step}
+	for tick := step; tick < top; tick += step {
+		ticks = append(ticks, tick+step)
+	}
+	return ticks
 }
