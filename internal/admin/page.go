@@ -67,10 +67,15 @@ type document struct{ bytes.Buffer }
 func (d *document) add(markup string, values ...any) {
 	for i, value := range values {
 		if text, ok := value.(string); ok {
-			values[i] = escapeHTML(printable.String(text))
+			values[i] = joinUnits(escapeHTML(printable.String(text)))
 		}
 	}
 	fmt.Fprintf(d, markup, values...)
+}
+
+// joinUnits keeps a narrow screen from breaking a line between a number and its unit.
+func joinUnits(markup string) string {
+	return strings.ReplaceAll(strings.ReplaceAll(markup, " ms", "&nbsp;ms"), " KiB", "&nbsp;KiB")
 }
 
 // escapeHTML is html.EscapeString without that package's table of entities.

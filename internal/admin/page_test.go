@@ -51,6 +51,7 @@ func TestPageInBrowser(t *testing.T) {
 	}
 
 	load("new", proxy.Status{Started: time.Now(), Mode: proxy.Predict}, 1100, "light")
+	load("busy", busyStatus(), 360, "dark")
 	load("busy", busyStatus(), 1100, "light")
 	load("busy", busyStatus(), 1100, "dark")
 	check("a bar for each bucket in use", "document.querySelector('.upstream svg').querySelectorAll('rect').length == 8")
