@@ -96,9 +96,6 @@ func (f *flight) launch(a *attempt, now instant, s *scratch) {
 	a.expires = a.sent + max(linger, 3*(a.late-a.sent))
 	for _, l := range a.lookups {
 		l.due = a.sent + a.delay(f.countSend(l, to))
-		if to.stream && !a.merged() && f.choose(l, now) == to {
-			l.due = max(l.due, a.sent+streamResend)
-		}
 	}
 }
 
@@ -110,13 +107,22 @@ func (f *flight) countSend(l *lookup, to *server) int {
 	return int(*turns)
 }
 
-func (f *flight) copiesAt(to *server, l *lookup) (count int) {
+// streamFree returns when a server may get l again, given the copies that it
+// has on a stream.
+func (f *flight) streamFree(to *server, l *lookup, now instant) (at time.Duration) {
+	copies := 0
 	for _, a := range f.attempts {
-		if a.server == to && a.pendingFor(l) {
-			count++
+		if a.server != to || !a.pendingFor(l) || !to.stream && !a.call.OnStream() {
+			continue
+		}
+		if copies++; copies == maxStreamCopies {
+			return now.awake + streamResend
+		}
+		if !a.merged() {
+			at = a.sent + streamResend
 		}
 	}
-	return count
+	return at
 }
 
 // delay returns how long to wait for the reply to a question's nth sending.
@@ -152,14 +158,19 @@ func (a *attempt) retire(now instant, s *scratch) bool {
 	if !a.over {
 		a.over, a.doubt = true, capability.Drops
 		s.cancels = append(s.cancels, a.call)
-		for _, l := range a.lookups {
-			if l.open() {
-				a.flight.drop(l)
-			}
-		}
+		a.dropUnwanted()
 	}
 	if a.doubt != "" {
 		a.reportDoubt()
 	}
 	return true
+}
+
+// dropUnwanted closes the predictions of an attempt that will get no reply.
+func (a *attempt) dropUnwanted() {
+	for _, l := range a.lookups {
+		if l.open() && !l.wanted {
+			a.flight.drop(l)
+		}
+	}
 }

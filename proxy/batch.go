@@ -88,9 +88,8 @@ func (f *flight) dispatch(now instant, s *scratch) {
 			f.fail(l, f.whyNoServer(l), now, s)
 			continue
 		}
-		if to.stream && f.copiesAt(to, l) >= maxStreamCopies {
-			f.countSend(l, to)
-			l.due = now.awake + streamResend
+		if free := f.streamFree(to, l, now); free > now.awake {
+			l.due = min(free, now.awake+to.rtt.Delay(f.countSend(l, to))) // another server's turn may come first
 			continue
 		}
 		first := l.sends == 0

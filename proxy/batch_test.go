@@ -253,3 +253,11 @@ func TestRRSIGCannotBeABatchType(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestTruncatedAnswerIsFetchedOnce(t *testing.T) {
+	bubble(t, func(w *world) {
+		up, name := w.settled(lab.Settings{}), w.fresh("huge")
+		w.within(2*roundTrip, w.sendAll(overTCP, query(name, dns.TypeTXT))...)
+		w.expect(up, name, "TXT", "TXT") // over UDP and over TCP
+	})
+}

@@ -102,14 +102,18 @@ func chainEvidence(formErr bool, options int) capability.Evidence {
 }
 
 // reportDoubt blames each option of a failed attempt, if the same server
-// answered the primary question without it.
+// answered the primary question without it. After silence any of its questions
+// will do, as each has waited for nothing.
 func (a *attempt) reportDoubt() {
 	control := &attempt{} // a probe follows an answer without options
 	if len(a.lookups) > 0 {
-		i := slices.IndexFunc(a.lookups, func(l *lookup) bool { return l.qtype == a.types[0] })
-		if control = a.lookups[i].answerer; control == nil || control.server != a.server {
+		i := slices.IndexFunc(a.lookups, func(l *lookup) bool {
+			return (l.qtype == a.types[0] || a.doubt == capability.Drops) && l.answerer != nil && l.answerer.server == a.server
+		})
+		if i < 0 {
 			return
 		}
+		control = a.lookups[i].answerer
 	}
 	sent := a.flight.proxy.clock.wall(a.sent)
 	if a.merged() && !control.merged() {

@@ -10,6 +10,7 @@ import (
 	"mqproxy/capability"
 	"mqproxy/internal/mqtype"
 	"mqproxy/internal/wire"
+	"mqproxy/upstream"
 )
 
 var errMalformed = errors.New("malformed reply")
@@ -27,6 +28,8 @@ func (a *attempt) Receive(reply []byte, err error) {
 		}
 		switch {
 		case a.loopName != nil:
+		case errors.Is(err, upstream.ErrBusy): // as good as a lost datagram
+			a.dropUnwanted()
 		case err != nil:
 			f.takeError(a, err, now)
 		default:

@@ -371,16 +371,14 @@ func TestStalledZoneDoesNotSpoilOtherNames(t *testing.T) {
 				e.Reply = nil
 			}
 		})
-		for range 1000 {
-			w.proxy.Serve(query(w.fresh("stall"), tA).Pack(), localhost, func([]byte) {})
+		for i := range crowded {
+			noisy := Client{Addr: netip.AddrFrom4([4]byte{10, 0, 0, byte(i % 8)})}
+			w.proxy.Serve(query(w.fresh("stall"), tA).Pack(), noisy, func([]byte) {})
 		}
-		failed := 0
 		for range 30 {
 			time.Sleep(60 * time.Millisecond)
-			if r := w.sendAll(Client{Addr: netip.MustParseAddr("10.9.9.1")}, query(w.fresh(), tA))[0]; r.Rcode != 0 || r.took > time.Second/2 {
-				failed++
-			}
+			w.within(time.Second/2, w.askA(w.fresh()))
 		}
-		equal(w, "failures for the quiet client", failed, 0)
+		equal(w, "failures held against the upstream", w.proxy.Status().Upstreams[0].Failures, 0)
 	})
 }

@@ -31,6 +31,17 @@ func (c Call) Cancel() {
 	c.call.u.unlock()
 }
 
+// OnStream reports whether the call is pending on a transport that repairs
+// losses itself, as a call over UDP is after a truncated reply.
+func (c Call) OnStream() bool {
+	if c.call == nil {
+		return false
+	}
+	c.call.u.mu.Lock()
+	defer c.call.u.unlock()
+	return c.call.request != nil
+}
+
 // A call is pending for as long as a socket or a request holds it. Whoever
 // takes it from the last of them decides its outcome.
 type call struct {

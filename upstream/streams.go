@@ -81,7 +81,7 @@ func (s *streams) add(c *call) {
 	case c.request != nil:
 		return
 	case len(s.requests) == maxRequests:
-		c.fail(errBusy)
+		c.fail(ErrBusy)
 		return
 	case s.link == nil && now.Before(s.retryAt):
 		c.fail(s.failure)

@@ -3,7 +3,6 @@ package upstream
 import (
 	"context"
 	"encoding/binary"
-	"errors"
 	"math/rand/v2"
 	"net"
 	"net/netip"
@@ -23,8 +22,6 @@ const (
 	// maxSockets leaves most of a router's 256 descriptors to others.
 	maxSockets = 96
 )
-
-var errEvicted = errors.New("no reply, and newer queries need the socket")
 
 // datagrams spreads calls over short-lived UDP sockets. All is guarded by u.mu.
 type datagrams struct {
@@ -64,7 +61,7 @@ func (d *datagrams) add(c *call) {
 		d.leaveSilentServer()
 	}
 	if d.current == nil && !d.open() {
-		c.fail(errBusy)
+		c.fail(ErrBusy)
 		return
 	}
 	s := d.current
@@ -110,7 +107,7 @@ func (d *datagrams) open() bool {
 		if oldest.conn == nil {
 			return false
 		}
-		oldest.fail(errEvicted)
+		oldest.fail(ErrBusy)
 	}
 	ctx, abort := context.WithTimeout(d.u.ctx, dialTimeout)
 	s := &socket{datagrams: d, abort: abort}

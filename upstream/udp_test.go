@@ -64,7 +64,7 @@ func TestStalledCallsYieldTheirSocket(t *testing.T) {
 		ask(t, u, "a.example")
 		synctest.Wait()
 		equal(t, "open sockets", s.open.Load(), maxSockets)
-		equal(t, "the oldest socket's last call", calls[socketQueries-1].fails(), errEvicted)
+		equal(t, "the oldest socket's last call", calls[socketQueries-1].fails(), ErrBusy)
 		equal(t, "the next socket's first ended", calls[socketQueries].ended(), false)
 	})
 }

@@ -28,7 +28,9 @@ import (
 // ErrClosed is the error of calls that are pending at Close, or come after it.
 var ErrClosed = errors.New("the upstream is closed")
 
-var errBusy = errors.New("too many queries are waiting for this upstream")
+// ErrBusy is the error of a call that had to give way to others. It says
+// nothing about the server, and the query may be sent again.
+var ErrBusy = errors.New("too many queries are waiting for this upstream")
 
 // Options say where a server is and how to trust it.
 type Options struct {
@@ -143,7 +145,8 @@ type Receiver interface {
 }
 
 // Send copies query, sends it under an ID of its own and hands the outcome to r.
-// It never blocks: when too many queries wait already, the call fails at once.
+// It never blocks: when too many queries wait already, this call or the oldest
+// ones fail with ErrBusy.
 //
 // Send makes one try and has no timeout. The caller repairs a lost datagram by
 // calling Send again, and cancels each call that it no longer wants.

@@ -197,7 +197,7 @@ func TestSendNeverBlocks(t *testing.T) {
 			}
 			over := send(t, u, query("a.example"))
 			equal(t, "ended past the limit", over.ended(), true)
-			equal(t, "error", over.fails(), errBusy)
+			equal(t, "error", over.fails(), ErrBusy)
 		})
 	}
 }
