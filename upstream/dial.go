@@ -26,7 +26,11 @@ func (d dialer) dial(ctx context.Context, network string, addr netip.AddrPort) (
 		return net.DialUDP(network, nil, net.UDPAddrFromAddrPort(addr))
 	}
 	system := net.Dialer{KeepAlive: keepAlive} // package net sets TCP_NODELAY
-	return system.DialTCP(ctx, network, netip.AddrPort{}, addr)
+	conn, err := system.DialTCP(ctx, network, netip.AddrPort{}, addr)
+	if failure, ok := errors.AsType[*net.OpError](err); ok {
+		failure.Source = nil // it would read ":0"
+	}
+	return conn, err
 }
 
 // race tries the addresses in order, starting the next when one fails or takes
