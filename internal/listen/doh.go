@@ -36,6 +36,10 @@ const (
 	httpFrameSize  = 16 << 10 // the least that HTTP/2 allows
 	httpConnWindow = 64 << 10 // likewise
 	dohRequestCost = 8 << 10  // what a request and its goroutine count against maxHeld
+
+	// net/http copies a write of this size. It keeps a larger one by reference, for
+	// some collections beyond the end of a connection that did not read it.
+	httpPiece = 2 << 10
 )
 
 // A dohServer is the listener and the handler of one http.Server.
@@ -126,7 +130,9 @@ func (d *dohServer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Content-Type", contentType)
 		w.Header().Set("Content-Length", strconv.Itoa(len(body)))
 		w.WriteHeader(status)
-		_, _ = w.Write(body)
+		for piece := range slices.Chunk(body, httpPiece) {
+			_, _ = w.Write(piece)
+		}
 		_ = control.Flush()
 	}
 	fail := func(status int) { finish(status, "text/plain", []byte(http.StatusText(status)+"\n")) }
@@ -190,8 +196,10 @@ func freshness(reply []byte) uint32 {
 		return 0
 	}
 	seconds := uint32(math.MaxInt32)
-	for _, r := range slices.Concat(m.Answer, m.Authority, m.Additional) {
-		seconds = min(seconds, r.TTL)
+	for _, section := range [...][]wire.Record{m.Answer, m.Authority, m.Additional} {
+		for _, r := range section {
+			seconds = min(seconds, r.TTL)
+		}
 	}
 	for _, r := range m.Authority {
 		if r.Type == dns.TypeSOA && len(r.Data) >= 4 {

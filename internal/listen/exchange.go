@@ -1,7 +1,9 @@
 package listen
 
 import (
+	"runtime"
 	"sync"
+	"sync/atomic"
 
 	"mqproxy/internal/wire"
 )
@@ -28,6 +30,32 @@ func (p *bufferPool) put(b *buffer) {
 	}
 }
 
+// A backlog counts the unsent replies of a connection that has a goroutine per
+// request. As on a pipeline, a client that does not read gets no more made.
+type backlog struct {
+	asking   sync.Mutex // lets one request at a time wait for room and fill it
+	bytes    atomic.Int64
+	progress chan struct{}
+}
+
+func (b *backlog) await(gone <-chan struct{}) {
+	for b.bytes.Load() >= maxBacklog {
+		select {
+		case <-b.progress:
+		case <-gone:
+			return
+		}
+	}
+}
+
+func (b *backlog) sent(bytes int) {
+	b.bytes.Add(-int64(bytes))
+	select {
+	case b.progress <- struct{}{}:
+	default:
+	}
+}
+
 // exchange answers a query for a transport with a goroutine per request. It
 // calls send with the framed reply, which is empty for silence, and counts the
 // reply against the seat until send returns. If the connection ends first, send
@@ -36,15 +64,18 @@ func (p *bufferPool) put(b *buffer) {
 // A cancelled request is waited for like any other, so that it keeps its place
 // among the client's streams for as long as it costs work.
 func (s *Server) exchange(seat *seat, query []byte, from Client, send func(frame []byte)) {
-	seat.update(1, 0)
 	framed, ready := s.buffers.get(), make(chan struct{})
-	s.ask(query, from, func(reply []byte) {
+	seat.backlog.asking.Lock()
+	seat.backlog.await(seat.gone)
+	s.ask(seat, query, from, func(reply []byte) {
 		if len(reply) > 0 && !seat.hasLeft() {
 			framed.data = wire.AppendFrame(framed.data, reply)
 		}
 		seat.update(-1, len(framed.data))
+		seat.backlog.bytes.Add(int64(len(framed.data)))
 		close(ready)
 	})
+	seat.backlog.asking.Unlock()
 	select {
 	case <-seat.gone:
 		return
@@ -52,14 +83,37 @@ func (s *Server) exchange(seat *seat, query []byte, from Client, send func(frame
 	}
 	send(framed.data)
 	seat.update(0, -len(framed.data))
+	seat.backlog.sent(len(framed.data))
 	s.buffers.put(framed)
 }
 
-// ask calls respond with the cached reply, or leaves that to the handler.
-func (s *Server) ask(query []byte, from Client, respond func(reply []byte)) {
-	scratch := s.buffers.get()
-	defer s.buffers.put(scratch)
-	if reply, ok := s.options.Handler.Cached(scratch.data, query, from); ok {
+// newTurns returns the buffers in which the stream transports make replies.
+// Holding one is the right to call the handler. That never blocks, so more calls
+// than processors gain nothing, while hundreds of goroutines that wait for the
+// collector, each with a large reply that no seat counts yet, cost much.
+func newTurns() chan []byte {
+	turns := make(chan []byte, max(minTurns, runtime.GOMAXPROCS(0)))
+	for range cap(turns) {
+		turns <- make([]byte, 0, wire.UDPSize)
+	}
+	return turns
+}
+
+// ask counts a query against the seat, and calls respond with the cached reply
+// or leaves that to the handler. If the seat has left, the reply is nil.
+func (s *Server) ask(seat *seat, query []byte, from Client, respond func(reply []byte)) {
+	var scratch []byte
+	select {
+	case scratch = <-s.turns:
+	case <-seat.gone: // those who have the turns may be waiting for it to end
+		respond(nil)
+		return
+	}
+	defer func() { s.turns <- scratch[:0] }()
+	if !seat.begin() {
+		respond(nil)
+	} else if reply, ok := s.options.Handler.Cached(scratch, query, from); ok {
+		scratch = reply
 		respond(reply)
 	} else {
 		s.options.Handler.Serve(query, from, respond)

@@ -63,6 +63,7 @@ type Server struct {
 	table      *table
 	handshakes handshakes
 	buffers    bufferPool
+	turns      chan []byte
 
 	mu        sync.Mutex
 	endpoints map[endpointKey]*endpoint
@@ -81,6 +82,7 @@ func NewServer(options Options) *Server {
 		options:   options,
 		timeouts:  timeouts{request: requestTimeout, idle: idleTimeout, write: writeTimeout},
 		table:     newTable(descriptorLimit()),
+		turns:     newTurns(),
 		endpoints: make(map[endpointKey]*endpoint),
 	}
 }

@@ -76,8 +76,7 @@ func (p *pipeline) read(timeout time.Duration) {
 		p.inFlight++
 		p.corked = true
 		p.mu.Unlock()
-		p.seat.update(1, 0)
-		p.ask(query, p.from, respond)
+		p.ask(p.seat, query, p.from, respond)
 	}
 }
 

@@ -17,29 +17,35 @@ type table struct {
 	clients map[netip.Prefix]int // weight of each client's admitted seats
 	conns   int                  // weight of all admitted seats
 	held    int                  // bytes, over all seats
+	closing int                  // bytes of evicted seats whose connections have not ended yet
+	eased   sync.Cond            // closing has fallen, or a seat has left
 	clock   uint64               // orders the seats by their last activity
 }
 
 // A seat is one connection's place in the table.
 type seat struct {
-	table  *table
-	weight int           // how many connections it counts as
-	close  func()        // ends the connection without blocking; called with no lock held
-	gone   chan struct{} // closed when the seat leaves the table
+	table   *table
+	weight  int           // how many connections it counts as
+	close   func()        // ends the connection without blocking; called with no lock held
+	gone    chan struct{} // closed when the seat leaves the table
+	backlog backlog
 
 	// Guarded by table.mu.
 	client   netip.Prefix // invalid until it is admitted
 	inFlight int
 	held     int
+	closing  int // its part of table.closing
 	active   uint64
 }
 
 func newTable(descriptors int) *table {
 	conns := max(min(maxConnections, descriptors/descriptorShare), 2*heavyWeight)
-	return &table{
+	t := &table{
 		maxConns: conns, maxClient: min(maxClientConns, conns/2), maxLoopback: min(maxLoopbackConns, conns*3/4), maxHeld: maxHeld,
 		seats: make(map[*seat]struct{}), clients: make(map[netip.Prefix]int),
 	}
+	t.eased.L = &t.mu
+	return t
 }
 
 // clientPrefix returns the addresses that count as one client. An IPv6 host can
@@ -55,6 +61,7 @@ func clientPrefix(ip netip.Addr) netip.Prefix {
 // newSeat starts to count a connection's memory. The caller must call leave.
 func (t *table) newSeat(weight int, closeConn func()) *seat {
 	s := &seat{table: t, weight: weight, close: closeConn, gone: make(chan struct{})}
+	s.backlog.progress = make(chan struct{}, 1)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.seats[s] = struct{}{}
@@ -75,7 +82,7 @@ func (s *seat) admit(ip netip.Addr) bool {
 	for ok && (t.clients[client] >= limit || t.conns >= t.maxConns) {
 		victim := t.victim(client, s.weight, t.clients[client] >= limit)
 		if ok = victim != nil; ok {
-			victim.remove()
+			victim.evict()
 			evicted = append(evicted, victim)
 		}
 	}
@@ -113,6 +120,24 @@ func (t *table) victim(client netip.Prefix, weight int, ownOnly bool) (victim *s
 	return victim
 }
 
+// begin counts a new query on s, or reports false if s has left. An evicted
+// connection keeps its memory until its goroutines have run, so begin first waits
+// for them: otherwise a busy server makes replies faster than it frees them.
+func (s *seat) begin() bool {
+	t := s.table
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for t.closing > t.maxHeld/closingShare && !s.hasLeft() {
+		t.eased.Wait()
+	}
+	if s.hasLeft() {
+		return false
+	}
+	s.inFlight++
+	s.touch()
+	return true
+}
+
 // update adds to the queries in flight on s and to the bytes held for it. Past
 // the limit, it closes the connection that holds the most, which may be s's own.
 // That one holds at least what was just added, so one is enough.
@@ -135,7 +160,7 @@ func (s *seat) update(queries, bytes int) {
 				worst = other
 			}
 		}
-		worst.remove()
+		worst.evict()
 	}
 	t.mu.Unlock()
 	if worst != nil {
@@ -148,6 +173,17 @@ func (s *seat) leave() {
 	s.table.mu.Lock()
 	defer s.table.mu.Unlock()
 	s.remove()
+	s.table.closing -= s.closing
+	s.closing = 0
+	s.table.eased.Broadcast()
+}
+
+// evict removes s, whose memory counts as closing until it calls leave.
+func (s *seat) evict() {
+	s.remove()
+	s.closing = s.held
+	s.table.closing += s.closing
+	s.table.eased.Broadcast()
 }
 
 func (s *seat) hasLeft() bool {

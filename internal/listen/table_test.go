@@ -4,7 +4,9 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
+	"testing/synctest"
 )
 
 func TestWhoGivesWay(t *testing.T) {
@@ -86,4 +88,28 @@ func TestAHeavyConnectionCountsAsSeveral(t *testing.T) {
 			t.Errorf("weight %d: %d connections are open, want %d", weight, open, want)
 		}
 	}
+}
+
+func TestQueriesWaitForAnEvictedConnectionToEnd(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := NewServer(Options{Handler: mirror{}})
+		large, small := s.table.newSeat(1, func() {}), s.table.newSeat(1, nil)
+		large.update(0, maxHeld+1)
+		var answered atomic.Int32
+		for range cap(s.turns) {
+			go s.ask(small, []byte("hi"), Client{}, func([]byte) { answered.Add(1) })
+		}
+		synctest.Wait()
+		// Every turn is taken, which must not keep the evicted one from ending.
+		s.ask(large, []byte("hi"), Client{}, func(reply []byte) {
+			if reply != nil || answered.Load() > 0 {
+				t.Errorf("the evicted connection got %q, and the other %d replies", reply, answered.Load())
+			}
+		})
+		large.leave()
+		synctest.Wait()
+		if int(answered.Load()) != cap(s.turns) {
+			t.Errorf("%d replies, want %d", answered.Load(), cap(s.turns))
+		}
+	})
 }
