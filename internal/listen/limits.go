@@ -9,7 +9,7 @@ const (
 	descriptorShare    = 3         // connections get a third of the descriptors; upstream sockets need the rest
 	maxClientConns     = 64        // from one IPv4 address or IPv6 /64; RFC 7766 §6.2.2 asks for a loose limit
 	maxLoopbackConns   = 256       // behind a local forwarder a whole house has one address
-	maxHeld            = 4 << 20   // bytes of unsent replies and open requests; then the connection with the most is closed
+	maxHeld            = 4 << 20   // bytes of unsent replies and open requests; then the client with the most loses a connection
 	closingShare       = 4         // while evicted connections still hold a quarter as much, new queries wait
 	minTurns           = 4         // calls of the handler at once; more with more processors
 	maxBacklog         = 256 << 10 // bytes of unsent replies on a DoQ or DoH connection; then its queries wait

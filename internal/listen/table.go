@@ -139,12 +139,11 @@ func (s *seat) begin() bool {
 }
 
 // update adds to the queries in flight on s and to the bytes held for it. Past
-// the limit, it closes the connection that holds the most, which may be s's own.
-// That one holds at least what was just added, so one is enough.
+// the limit, it closes the connections that hold the most, which may include s's.
 func (s *seat) update(queries, bytes int) {
 	t := s.table
 	t.mu.Lock()
-	var worst *seat
+	var evicted []*seat
 	if !s.hasLeft() {
 		s.inFlight += queries
 		s.held += bytes
@@ -153,19 +152,35 @@ func (s *seat) update(queries, bytes int) {
 			s.touch()
 		}
 	}
-	if t.held > t.maxHeld {
-		worst = s
-		for other := range t.seats {
-			if other.held > worst.held {
-				worst = other
-			}
-		}
+	for t.held > t.maxHeld {
+		worst := t.largestHolder()
 		worst.evict()
+		evicted = append(evicted, worst)
 	}
 	t.mu.Unlock()
-	if worst != nil {
-		worst.close()
+	for _, victim := range evicted {
+		victim.close()
 	}
+}
+
+// largestHolder returns the largest seat of the client that holds the most bytes,
+// and among equals the longest idle. So many stalled connections, each with less
+// than one large reply, do not push out another client that reads.
+func (t *table) largestHolder() (worst *seat) {
+	clients := make(map[netip.Prefix]int)
+	for s := range t.seats {
+		clients[s.client] += s.held
+	}
+	for s := range t.seats {
+		if worst == nil || cmp.Or(
+			cmp.Compare(clients[s.client], clients[worst.client]),
+			cmp.Compare(s.held, worst.held),
+			cmp.Compare(worst.active, s.active),
+		) > 0 {
+			worst = s
+		}
+	}
+	return worst
 }
 
 // leave gives back all that s holds. Later updates have no effect.

@@ -75,6 +75,23 @@ func TestTheLargestHolderOfMemoryIsClosed(t *testing.T) {
 	}
 }
 
+func TestAReaderOfALargeReplyOutlastsStalledConnections(t *testing.T) {
+	const reply = 64 << 10
+	for reader, stalledSize := range map[string]int{"127.0.0.1": reply, "127.0.0.2": reply / 2} {
+		table, closed := newTable(1<<20), 0
+		for range maxHeld / stalledSize {
+			s := table.newSeat(1, func() { closed++ })
+			s.admit(netip.MustParseAddr("127.0.0.1"))
+			s.update(0, stalledSize)
+		}
+		s := table.newSeat(1, func() { t.Errorf("the reader at %s was closed", reader) })
+		s.admit(netip.MustParseAddr(reader))
+		if s.update(0, reply); closed != reply/stalledSize {
+			t.Errorf("%d stalled connections made room for %s, want %d", closed, reader, reply/stalledSize)
+		}
+	}
+}
+
 func TestAHeavyConnectionCountsAsSeveral(t *testing.T) {
 	table := newTable(1 << 20)
 	for weight, want := range map[int]int{1: maxClientConns, heavyWeight: maxClientConns/heavyWeight + 1} {
