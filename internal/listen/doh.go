@@ -52,6 +52,13 @@ type dohServer struct {
 	active sync.RWMutex // shared by the handlers, which can outlive their connection
 }
 
+// A dohConn has its own idle timer. The runtime may keep a stopped timer until it
+// is due, and that of net/http would keep all the state of a closed connection.
+type dohConn struct {
+	*seatedConn
+	idle *time.Timer
+}
+
 type connKey struct{}
 
 func (e *endpoint) serveDoH(socket net.Listener) {
@@ -61,7 +68,7 @@ func (e *endpoint) serveDoH(socket net.Listener) {
 		DisableGeneralOptionsHandler: true,
 		ReadTimeout:                  e.timeouts.request,
 		WriteTimeout:                 e.timeouts.write,
-		IdleTimeout:                  e.timeouts.idle,
+		IdleTimeout:                  -1, // see dohConn
 		MaxHeaderBytes:               maxHeaderBytes,
 		ErrorLog:                     slog.NewLogLogger(e.options.Logger.Handler(), slog.LevelDebug),
 		ConnState:                    d.track,
@@ -100,7 +107,8 @@ func (d *dohServer) Accept() (net.Conn, error) {
 		case <-conn.seat.gone:
 		}
 	})
-	return tls.Server(conn, d.config), nil
+	idle := time.AfterFunc(d.timeouts.idle, func() { conn.Close() })
+	return tls.Server(&dohConn{conn, idle}, d.config), nil
 }
 
 func (d *dohServer) track(conn net.Conn, state http.ConnState) {
@@ -110,6 +118,11 @@ func (d *dohServer) track(conn net.Conn, state http.ConnState) {
 		return
 	}
 	d.silent.Delete(conn)
+	if idle := conn.(*tls.Conn).NetConn().(*dohConn).idle; state == http.StateIdle {
+		idle.Reset(d.timeouts.idle)
+	} else {
+		idle.Stop()
+	}
 	if state == http.StateClosed {
 		d.conns.Done()
 	}
@@ -120,7 +133,7 @@ func (d *dohServer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	defer d.active.RUnlock()
-	conn, control := r.Context().Value(connKey{}).(*seatedConn), http.NewResponseController(w)
+	conn, control := r.Context().Value(connKey{}).(*dohConn), http.NewResponseController(w)
 	conn.seat.update(0, dohRequestCost)
 	defer conn.seat.update(0, -dohRequestCost)
 

@@ -113,6 +113,20 @@ func TestDoHClosesTheSlowestReader(t *testing.T) {
 	}
 }
 
+func TestDoHClosesIdleConnections(t *testing.T) {
+	for _, version := range []int{1, 2} {
+		r := newRig(t)
+		r.timeouts.idle = time.Second
+		response, err := r.httpClient(version).Get(r.listen(address.HTTPS).String() + dohGet(query(hit, "example")))
+		if err != nil {
+			t.Fatal(err)
+		}
+		must(io.ReadAll(response.Body))
+		response.Body.Close()
+		r.awaitConns(0)
+	}
+}
+
 func TestFreshness(t *testing.T) {
 	records := func(texts ...string) (rrs []dns.RR) {
 		for _, text := range texts {
