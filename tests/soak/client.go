@@ -22,8 +22,9 @@ import (
 // The numbers of clients. Each has up to three queries out, which stays below the
 // proxy's limit for one address and within the default size of a socket's buffer.
 const (
-	datagramClients = 64
-	streamClients   = 32 // for each of the other transports
+	socketClients = 64 // for each of UDP, TCP and TLS
+	streamClients = 32 // for each of DoQ and DoH
+	allClients    = 3*socketClients + 2*streamClients
 )
 
 // A client sends each query once, and reconnects only after it has reported an
@@ -39,8 +40,7 @@ type client struct {
 func newClients(s *service, patience time.Duration) (clients []client, closeAll func()) {
 	at := func(scheme string) string { return s.listeners[scheme].Address().HostPort() }
 	var sockets []*socket
-	schemes := slices.Repeat([]string{address.UDP}, datagramClients)
-	for _, scheme := range append(schemes, slices.Repeat([]string{address.TCP, address.TLS}, streamClients)...) {
+	for _, scheme := range slices.Repeat([]string{address.UDP, address.TCP, address.TLS}, socketClients) {
 		c := &socket{scheme: scheme, addr: at(scheme), tls: s.clientTLS, patience: patience}
 		sockets, clients = append(sockets, c), append(clients, client{scheme, c.exchange})
 	}

@@ -22,7 +22,7 @@ const (
 	maxFailedShare = 0.005
 	// maxFailedPerOutage is what the clients can ask, with their pauses, while an
 	// outage may show.
-	maxFailedPerOutage = 3 * (datagramClients + 4*streamClients) * int((outageLength+outageWake)/failurePause+1)
+	maxFailedPerOutage = 3 * allClients * int((outageLength+outageWake)/failurePause+1)
 	maxExamples        = 5
 )
 
