@@ -6,6 +6,7 @@ import (
 	"flag"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"syscall"
 
 	"mqproxy/internal/config"
@@ -13,6 +14,10 @@ import (
 )
 
 const configArgs = "[-c FILE] [-l ADDR]... [-u ADDR]..."
+
+// gcPercent is half of Go's default, to fit a router under a flood. Collections
+// are cheap, as the cache has no pointers.
+const gcPercent = 50
 
 // configFlags say where the settings of serve and check come from.
 type configFlags struct {
@@ -71,6 +76,9 @@ func serveCommand() command {
 				signal.Notify(reload, syscall.SIGHUP)
 				defer signal.Stop(reload)
 				signal.Ignore(syscall.SIGPIPE) // a log's reader that exits must not take DNS with it
+				if os.Getenv("GOGC") == "" {
+					debug.SetGCPercent(gcPercent)
+				}
 				manager, err := findSupervisor()
 				if err != nil {
 					return err
