@@ -27,6 +27,9 @@ func descriptorLimit() int {
 func limitBuffers(socket syscall.Conn) {
 	_ = withDescriptor(socket, func(fd int) error { // on failure the system's sizes apply
 		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, streamSocketBuffer)
+		// With loopback's segments of 64 KiB only one fits the buffer, and each
+		// waits for a delayed acknowledgement.
+		_ = unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_MAXSEG, streamSocketBuffer/4)
 		return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUF, streamSocketBuffer)
 	})
 }
