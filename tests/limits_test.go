@@ -1,6 +1,7 @@
 package tests
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"runtime"
@@ -14,6 +15,7 @@ import (
 
 	"mqproxy/internal/address"
 	"mqproxy/internal/lab"
+	"mqproxy/internal/listen"
 	"mqproxy/internal/wire"
 	"mqproxy/upstream"
 )
@@ -35,8 +37,31 @@ const (
 	noisyHosts = 10
 )
 
-// stalledZone holds the names that the upstream never answers.
-const stalledZone = "stalled.example"
+const (
+	stalledZone = "stalled.example" // the upstream never answers these names
+	largeZone   = "large.example"   // and has one record of nearly 64 KiB for each of these
+)
+
+// A bulkResolver answers for largeZone at next to no cost. Thousands of the lab's
+// own huge answers would make the resolver the bottleneck, and not the proxy.
+type bulkResolver struct {
+	*lab.Resolver
+	text []byte
+}
+
+func (r bulkResolver) Cached(dst, query []byte, from listen.Client) ([]byte, bool) {
+	var m wire.Message
+	if m.Unpack(query) != nil || !m.Question.Name.Within(wire.MustName(largeZone)) {
+		return dst, false
+	}
+	m.Flags, m.EDNS.Options = wire.QR|wire.RD|wire.RA, nil
+	if from.Stream {
+		m.Answer = []wire.Record{{Name: m.Question.Name, Type: dns.TypeTXT, Class: dns.ClassINET, TTL: lab.TTL, Data: r.text}}
+	} else {
+		m.Flags |= wire.TC
+	}
+	return m.Append(dst), true
+}
 
 // startCapped starts the program with a limit on descriptors, before a resolver
 // that it reaches over scheme.
@@ -51,7 +76,7 @@ func startCapped(t *testing.T, descriptors int, scheme string) *instance {
 			e.Reply = nil
 		}
 	}})
-	server, err := lab.Start(resolver, scheme)
+	server, err := lab.Start(bulkResolver{resolver, bytes.Repeat([]byte{255}, 254*256)}, scheme)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -285,7 +310,8 @@ func floodUnread(t *testing.T, p *instance, scheme string, conns int) {
 	ask(t, p.addr, name, dns.TypeTXT)
 	large, before := slices.Repeat([][]byte{packedQuery(name, dns.TypeTXT)}, 32), p.status().Queries["cache"]
 	startFlood(t, p, scheme, conns, false, func(int) [][]byte { return large })
-	eventually(t, "the large replies to be made", func() bool { return p.status().Queries["cache"]-before >= uint64(conns/2) })
+	// Any connection but the last few may be closed before its first query is read.
+	eventually(t, "large replies to be made", func() bool { return p.status().Queries["cache"]-before >= 32 })
 }
 
 func TestLimitsAllAtOnce(t *testing.T) {
@@ -307,7 +333,7 @@ func TestLimitsAllAtOnce(t *testing.T) {
 func TestLimitsOnLargeAnswers(t *testing.T) {
 	forEachStream(t, routerDescriptors, func(t *testing.T, p *instance, scheme string, _ int) {
 		const conns = statedInFlight / statedConnInFlight
-		startFlood(t, p, scheme, conns, false, distinctQueries(statedConnInFlight, "huge.lab.example", dns.TypeTXT))
+		startFlood(t, p, scheme, conns, false, distinctQueries(statedConnInFlight, largeZone, dns.TypeTXT))
 		awaitQuiet(t, p)
 		reply, err := (&goodClient{p: p}).exchange(scheme, "good.huge.lab.example", dns.TypeTXT)
 		if err == nil {
