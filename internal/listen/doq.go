@@ -106,8 +106,9 @@ func (e *endpoint) quicConfig(openConns int32) *quic.Config {
 // A doqConn serves the streams of one connection.
 type doqConn struct {
 	*endpoint
-	conn *quic.Conn
-	seat *seat
+	conn  *quic.Conn
+	seat  *seat
+	spent spentStreams
 }
 
 func (c *doqConn) serve() {
@@ -188,7 +189,7 @@ func (c *doqConn) serveStreams() (served bool) {
 		c.seat.update(0, doqStreamCost)
 		streams.Go(func() {
 			c.serveStream(stream, from)
-			stream.ReleaseStreamCredit()
+			c.spent.add(stream)
 			c.seat.update(0, -doqStreamCost)
 		})
 	}
@@ -248,6 +249,7 @@ func (c *doqConn) send(stream *quic.Stream, frame []byte) {
 		stream.CancelWrite(doqInternalError) // RFC 9250 §4.3.2
 		return
 	}
+	c.spent.release()
 	// A small reply is only queued, so that the FIN joins it in one packet. Any
 	// other must count against the seat until it is sent: with a limiter, quic-go
 	// buffers none of it.

@@ -136,6 +136,7 @@ func (r *run) connections() table {
 			return roundTrips, packets
 		}
 		cold, coldPackets := ask()
+		ask() // its packets may still have the handshake's last ones among them
 		warm, warmPackets := ask()
 		u.Reset()
 		r.sleep(quiet)
