@@ -131,7 +131,7 @@ func TestAnUpstreamMoves(t *testing.T) {
 		// On expiry. UDP does not wait for the lookup, so it follows with the next socket.
 		w.resolver.play(locating(3600, "192.0.2.2"))
 		time.Sleep(2 * idleTimeout)
-		ask(t, w.u, "a.example")
+		ask(t, w.u)
 		time.Sleep(2 * idleTimeout)
 		w.reaches(t, "192.0.2.2:53", 0)
 
@@ -179,12 +179,12 @@ func TestNoNetworkAtStart(t *testing.T) {
 func TestByNameOnRealSockets(t *testing.T) {
 	each(t, allSchemes, func(t *testing.T, scheme string) {
 		s, resolver := serve(t, scheme, answering), serve(t, "udp", locating(60, "127.0.0.1"))
-		ask(t, s.client(func(o *Options) { o.Address = strings.Replace(o.Address, "127.0.0.1", "localhost", 1) }), "a.example")
+		ask(t, s.client(func(o *Options) { o.Address = strings.Replace(o.Address, "127.0.0.1", "localhost", 1) }))
 		ask(t, s.client(func(o *Options) {
 			o.Address, o.TLS.ServerName = strings.Replace(o.Address, "127.0.0.1", "dns.example", 1), ""
 			o.Bootstrap = func() []netip.AddrPort {
 				return []netip.AddrPort{netip.MustParseAddrPort(strings.TrimPrefix(resolver.options.Address, "udp://"))}
 			}
-		}), "a.example")
+		}))
 	})
 }

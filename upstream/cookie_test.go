@@ -32,7 +32,7 @@ func withCookies(q *seen) { q.answer(cookieFor(q)) }
 func acquainted(t *testing.T, edits ...func(*Options)) (*server, *Upstream) {
 	s := simulate(t, "192.0.2.1", withCookies)
 	u := s.client(edits...)
-	ask(t, u, "a.example")
+	ask(t, u)
 	equal(t, "verified", u.Verified(), true)
 	return s, u
 }
@@ -55,7 +55,7 @@ func TestCookiesAreLearnedAndRenewed(t *testing.T) {
 		})
 		clients := []string{s.last().cookie()}
 		time.Sleep(2 * socketLifetime)
-		ask(t, u, "a.example")
+		ask(t, u)
 		equal(t, "the cookie on the next socket", s.last().cookie(), clients[0]+serverCookie)
 
 		for _, change := range []func(){u.Reset, func() {
@@ -63,7 +63,7 @@ func TestCookiesAreLearnedAndRenewed(t *testing.T) {
 			time.Sleep(2 * socketLifetime)
 		}} {
 			change()
-			ask(t, u, "a.example")
+			ask(t, u)
 			if got := s.last().cookie(); len(got) != clientCookieSize || slices.Contains(clients, got) {
 				t.Errorf("the cookie %x follows %x", got, clients)
 			}
@@ -95,7 +95,7 @@ func TestForgedCookiesAreNotBelieved(t *testing.T) {
 			withCookies(q)
 		})
 		for range 30 {
-			ask(t, u, "a.example")
+			ask(t, u)
 		}
 		equal(t, "verified", u.Verified(), true)
 	})
@@ -107,8 +107,8 @@ func TestAServerStopsSendingCookies(t *testing.T) {
 		s.play(answering)
 		equal(t, "the wait", send(t, u, query("a.example")).wait().took, 0)
 		time.Sleep(cookieDoubt)
-		ask(t, u, "a.example")
-		ask(t, u, "a.example")
+		ask(t, u)
+		ask(t, u)
 		equal(t, "queries", networks(s.seen()[1:]), "udp tcp udp udp ")
 		equal(t, "the last cookie", s.last().cookie(), "")
 		equal(t, "verified", u.Verified(), false)
@@ -143,7 +143,7 @@ func TestBadCookie(t *testing.T) {
 				q.answer(cookieFor(q), rcode(dns.RcodeBadCookie))
 			}
 		})
-		equal(t, "rcode", ask(t, patient(s.client()), "a.example").Rcode, dns.RcodeSuccess)
+		equal(t, "rcode", ask(t, patient(s.client())).Rcode, dns.RcodeSuccess)
 		equal(t, "queries", networks(s.seen()), want)
 	}
 }
@@ -154,13 +154,13 @@ func TestNoCookiesForAServerWithoutThem(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			s := simulate(t, "192.0.2.1", script)
 			u := s.client()
-			ask(t, u, "a.example")
+			ask(t, u)
 			first := s.last().cookie()
 			time.Sleep(cookiePause - time.Second)
-			ask(t, u, "a.example")
+			ask(t, u)
 			equal(t, "the cookie in the pause", s.last().cookie(), "")
 			time.Sleep(time.Second)
-			ask(t, u, "a.example")
+			ask(t, u)
 			if next := s.last().cookie(); len(next) != clientCookieSize || next == first {
 				t.Errorf("the cookie %x follows %x", next, first)
 			}

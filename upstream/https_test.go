@@ -73,7 +73,7 @@ func TestTheDoHRequest(t *testing.T) {
 		equal(t, "accept", r.Header.Get("Accept"), dnsMessage)
 		equal(t, "user agent", r.UserAgent(), "")
 		reflectDoH(w, r)
-	}), "a.example")
+	}))
 }
 
 func TestABadDoHResponseFailsOnlyItsCall(t *testing.T) {
@@ -100,7 +100,7 @@ func TestABadDoHResponseFailsOnlyItsCall(t *testing.T) {
 			reflectDoH(w, r)
 		})
 		send(t, u, query("a.example")).fails(want)
-		ask(t, u, "a.example")
+		ask(t, u)
 	}
 }
 

@@ -17,15 +17,6 @@ import (
 	"mqproxy/internal/wire"
 )
 
-// Error codes of RFC 9250 §4.3.
-const (
-	doqNoError          = 0
-	doqInternalError    = 1
-	doqProtocolError    = 2
-	doqRequestCancelled = 3
-	doqExcessiveLoad    = 4
-)
-
 const (
 	quicPacketSize  = 1200 // the least that QUIC allows, which fits any tunnel (RFC 9000 §14)
 	quicIdleTimeout = 3 * keepAlive
@@ -122,8 +113,8 @@ func (q *quicConnection) ask(l *link, r *request, early bool) error {
 		return err
 	}
 	keep := context.AfterFunc(r.ctx, func() { // RFC 9250 §4.3.1
-		stream.CancelRead(doqRequestCancelled)
-		stream.CancelWrite(doqRequestCancelled)
+		stream.CancelRead(wire.DoQRequestCancelled)
+		stream.CancelWrite(wire.DoQRequestCancelled)
 	})
 	defer keep()
 	// Write only buffers a small query, so the FIN mostly joins it in one packet.
@@ -142,7 +133,7 @@ func (q *quicConnection) ask(l *link, r *request, early bool) error {
 	}
 	var m wire.Message
 	if err := checkQUICReply(reply, &m, early); err != nil {
-		stream.CancelRead(doqRequestCancelled)
+		stream.CancelRead(wire.DoQRequestCancelled)
 		return err
 	}
 	l.receive(r, reply, &m)
@@ -175,17 +166,17 @@ func awaitFIN(stream *quic.Stream) error {
 
 // abort closes the connection after a protocol error (RFC 9250 §4.3.3).
 func (q *quicConnection) abort(l *link, err error) {
-	_ = q.conn.CloseWithError(doqProtocolError, err.Error())
+	_ = q.conn.CloseWithError(wire.DoQProtocolError, err.Error())
 	l.end(err)
 }
 
 func doqErrorName(code quic.StreamErrorCode) string {
 	switch code {
-	case doqInternalError:
+	case wire.DoQInternalError:
 		return "DOQ_INTERNAL_ERROR"
-	case doqProtocolError:
+	case wire.DoQProtocolError:
 		return "DOQ_PROTOCOL_ERROR"
-	case doqExcessiveLoad:
+	case wire.DoQExcessiveLoad:
 		return "DOQ_EXCESSIVE_LOAD"
 	}
 	return fmt.Sprintf("DOQ_UNSPECIFIED_ERROR (%#x)", uint64(code)) // RFC 9250 §4.3.4
@@ -206,7 +197,7 @@ func (q *quicConnection) signsOfLife() uint64 { return q.conn.ConnectionStats().
 
 func (q *quicConnection) close() {
 	defer time.AfterFunc(goodbyeTimeout, func() { q.socket.Close() }).Stop()
-	_ = q.conn.CloseWithError(doqNoError, "")
+	_ = q.conn.CloseWithError(wire.DoQNoError, "")
 	q.release()
 }
 

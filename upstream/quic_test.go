@@ -26,15 +26,15 @@ func TestCancelStopsTheStream(t *testing.T) {
 	ctx := s.last().stream.Context()
 	eventually(t, "STOP_SENDING", func() bool { return ctx.Err() != nil })
 	stop, _ := errors.AsType[*quic.StreamError](context.Cause(ctx))
-	equal(t, "code", stop.ErrorCode, doqRequestCancelled)
+	equal(t, "code", stop.ErrorCode, wire.DoQRequestCancelled)
 }
 
 func TestAResetStreamFailsOnlyItsCall(t *testing.T) {
-	s := serve(t, "quic", func(q *seen) { q.stream.CancelWrite(doqInternalError) })
+	s := serve(t, "quic", func(q *seen) { q.stream.CancelWrite(wire.DoQInternalError) })
 	u := patient(s.client())
 	send(t, u, query("a.example")).fails("DOQ_INTERNAL_ERROR")
 	s.play(answering)
-	ask(t, u, "a.example")
+	ask(t, u)
 	equal(t, "connection", s.last().conn, s.seen()[0].conn)
 }
 
@@ -56,14 +56,14 @@ func TestProtocolErrorsCloseTheConnection(t *testing.T) {
 			ctx := s.seen()[0].quic.Context()
 			eventually(t, "the close", func() bool { return ctx.Err() != nil })
 			closed, _ := errors.AsType[*quic.ApplicationError](context.Cause(ctx))
-			equal(t, "code", closed.ErrorCode, doqProtocolError)
+			equal(t, "code", closed.ErrorCode, wire.DoQProtocolError)
 		})
 	}
 }
 
 func TestAPeersReasonStaysText(t *testing.T) {
-	s := serve(t, "quic", func(q *seen) { _ = q.quic.CloseWithError(doqExcessiveLoad, "busy\x1b[2J\n") })
-	err := send(t, s.client(), query("a.example")).fails()
+	s := serve(t, "quic", func(q *seen) { _ = q.quic.CloseWithError(wire.DoQExcessiveLoad, "busy\x1b[2J\n") })
+	err := send(t, s.client(), query("a.example")).wait().err
 	if err == nil || strings.ContainsAny(err.Error(), "\x1b\n") {
 		t.Errorf("got %q", err)
 	}
@@ -78,7 +78,7 @@ func TestQUICFitsASmallTunnel(t *testing.T) {
 			return tappedConn{conn, func(b []byte) { largest.Store(max(largest.Load(), int64(len(b)))) }, nil}, err
 		}
 	})
-	ask(t, u, "a.example", withOption(65001, make([]byte, 3000)))
+	ask(t, u, withOption(65001, make([]byte, 3000)))
 	equal(t, "the largest datagram", largest.Load(), 1200)
 }
 
@@ -106,7 +106,7 @@ func (c tappedConn) Read(b []byte) (int, error) {
 func resuming(t *testing.T, s *server) (u *Upstream, release func()) {
 	s.options.TLS.ClientSessionCache = tls.NewLRUClientSessionCache(1)
 	eventually(t, "a session resumes", func() bool {
-		ask(t, s.client(), "a.example")
+		ask(t, s.client())
 		return s.last().resumed
 	})
 	gate := make(chan struct{})
@@ -167,7 +167,7 @@ func TestTooEarlyIsSentAgain(t *testing.T) {
 		q.answer(rcode(dns.RcodeRefused), withOption(wire.OptionError, []byte{0, edeTooEarly}))
 		release()
 	})
-	equal(t, "rcode", ask(t, u, "a.example").Rcode, dns.RcodeSuccess)
+	equal(t, "rcode", ask(t, u).Rcode, dns.RcodeSuccess)
 }
 
 // simulateQUIC is simulate for DoQ.
@@ -201,22 +201,22 @@ func TestQUICStaysWarmAndThenCloses(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := simulateQUIC(t, answering)
 		u := s.client()
-		ask(t, u, "a.example")
+		ask(t, u)
 		time.Sleep(idleTimeout - time.Second)
 		equal(t, "ready", u.Ready(), true)
 		time.Sleep(2 * time.Second)
 		equal(t, "ready", u.Ready(), false)
 		closed, _ := errors.AsType[*quic.ApplicationError](context.Cause(s.last().quic.Context()))
-		equal(t, "code", closed.ErrorCode, doqNoError)
+		equal(t, "code", closed.ErrorCode, wire.DoQNoError)
 	})
 }
 
 func TestADanglingStreamClosesTheConnection(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := simulateQUIC(t, func(q *seen) { _, _ = q.stream.Write(wire.AppendFrame(nil, q.reply())) })
-		ask(t, s.client(), "a.example")
+		ask(t, s.client())
 		time.Sleep(finTimeout + time.Second)
 		closed, _ := errors.AsType[*quic.ApplicationError](context.Cause(s.last().quic.Context()))
-		equal(t, "code", closed.ErrorCode, doqProtocolError)
+		equal(t, "code", closed.ErrorCode, wire.DoQProtocolError)
 	})
 }

@@ -280,7 +280,7 @@ func (s *server) serveQUICStreams(conn *quic.Conn, number int) {
 			s.handle(&seen{
 				raw: framed[2:], network: "quic", conn: number, peer: conn.RemoteAddr().String(),
 				resumed: conn.ConnectionState().TLS.DidResume, stream: stream, quic: conn,
-				hangUp: func() { _ = conn.CloseWithError(doqNoError, "") },
+				hangUp: func() { _ = conn.CloseWithError(wire.DoQNoError, "") },
 				send: func(msg []byte) {
 					_, _ = stream.Write(wire.AppendFrame(nil, msg))
 					stream.Close()
@@ -385,7 +385,7 @@ func (p pending) reply() *wire.Message {
 }
 
 // fails waits for an error that has all the words.
-func (p pending) fails(words ...string) error {
+func (p pending) fails(words ...string) {
 	p.t.Helper()
 	err := p.wait().err
 	for _, word := range words {
@@ -393,12 +393,11 @@ func (p pending) fails(words ...string) error {
 			p.t.Fatalf("got the error %v, want one with %q", err, word)
 		}
 	}
-	return err
 }
 
-func ask(t testing.TB, u *Upstream, name string, edits ...func(*wire.Message)) *wire.Message {
+func ask(t testing.TB, u *Upstream, edits ...func(*wire.Message)) *wire.Message {
 	t.Helper()
-	return send(t, u, query(name, edits...)).reply()
+	return send(t, u, query("a.example", edits...)).reply()
 }
 
 func eventually(t testing.TB, what string, holds func() bool) {

@@ -40,7 +40,7 @@ func TestAClosedConnectionIsReplacedOnce(t *testing.T) {
 	each(t, streamSchemes, func(t *testing.T, scheme string) {
 		s := serve(t, scheme, answering)
 		u := patient(s.client())
-		ask(t, u, "a.example")
+		ask(t, u)
 		s.play(ignoring)
 		calls := sendMany(t, u, 40)
 		eventually(t, "all are in flight", func() bool { return len(s.seen()) == 1+len(calls) })
@@ -55,7 +55,7 @@ func TestAClosedConnectionIsReplacedOnce(t *testing.T) {
 
 		s.last().hangUp()
 		eventually(t, "the idle connection's end is noticed", func() bool { return !u.Ready() })
-		ask(t, u, "a.example")
+		ask(t, u)
 	})
 }
 
@@ -96,7 +96,7 @@ func TestABlackHoledConnectionIsReplaced(t *testing.T) {
 	each(t, streamSchemes, func(t *testing.T, scheme string) {
 		var c cable
 		u := serve(t, scheme, answering).client(c.plug)
-		ask(t, u, "a.example")
+		ask(t, u)
 		c.cuts.Add(1)
 		for _, p := range sendMany(t, u, 20) {
 			p.reply()
@@ -117,7 +117,7 @@ func TestSilenceCostsOneShortWaitEachTime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := simulate(t, "tcp://192.0.2.1", answering)
 		u := s.client()
-		ask(t, u, "a.example")
+		ask(t, u)
 		for round := range int32(4) {
 			s.play(onlyAfter(round + 1))
 			for _, p := range sendMany(t, u, 20) {
@@ -171,7 +171,7 @@ func TestAnUnansweredNameCausesNoStorm(t *testing.T) {
 		send(t, u, query("stalled.example"))
 		for range 20 {
 			time.Sleep(time.Second)
-			ask(t, u, "a.example")
+			ask(t, u)
 		}
 		equal(t, "connections for one call", s.conns.Load(), 2)
 		for range 100 {
@@ -228,7 +228,7 @@ func TestFailedDialsBackOff(t *testing.T) {
 		equal(t, "dials in 5 s", down.dials.Load(), 7)
 		down.over.Store(true)
 		time.Sleep(maxBackoff)
-		ask(t, u, "a.example")
+		ask(t, u)
 	})
 }
 
@@ -253,7 +253,7 @@ func TestALongOutageDoesNotSlowRecovery(t *testing.T) {
 			s := simulate(t, "tcp://192.0.2.1", answering)
 			u := s.client(down.apply)
 			down.over.Store(true)
-			ask(t, u, "a.example")
+			ask(t, u)
 			down.over.Store(false)
 			s.play(onlyAfter(1))
 			for i := range 111 {
@@ -272,7 +272,7 @@ func TestAnIdleConnectionCloses(t *testing.T) {
 		s := simulate(t, "tcp://192.0.2.1", answering)
 		u := s.client()
 		for range 3 {
-			ask(t, u, "a.example")
+			ask(t, u)
 			time.Sleep(idleTimeout - time.Second)
 		}
 		equal(t, "connections", s.conns.Load(), 1)
@@ -280,7 +280,7 @@ func TestAnIdleConnectionCloses(t *testing.T) {
 		synctest.Wait()
 		equal(t, "open connections", s.open.Load(), 0)
 		equal(t, "ready", u.Ready(), false)
-		ask(t, u, "a.example")
+		ask(t, u)
 	})
 }
 
@@ -308,14 +308,14 @@ func TestALateReplyCallsTheReplacementOff(t *testing.T) {
 		s := simulate(t, "tcp://192.0.2.1", answering)
 		u := s.client(down.apply)
 		down.over.Store(true)
-		ask(t, u, "a.example")
+		ask(t, u)
 		down.over.Store(false)
 		s.play(func(q *seen) {
 			s.pause(minSilence * 3 / 2)
 			q.answer()
 		})
 		for range 10 {
-			ask(t, u, "a.example")
+			ask(t, u)
 		}
 		equal(t, "dials", down.dials.Load(), 1)
 	})

@@ -7,6 +7,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
+	"fmt"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -59,9 +60,9 @@ func TestAuthentication(t *testing.T) {
 					equal(t, "queries", len(s.seen()), 0)
 					return
 				}
-				ask(t, u, "a.example")
+				ask(t, u)
 				u.Reset()
-				ask(t, u, "a.example")
+				ask(t, u)
 			})
 		})
 	}
@@ -72,7 +73,7 @@ func TestASharedSessionCacheDoesNotBypassAPin(t *testing.T) {
 		s := serve(t, scheme, answering)
 		s.options.TLS.ClientSessionCache = tls.NewLRUClientSessionCache(8)
 		eventually(t, "a new Upstream resumes", func() bool {
-			ask(t, s.client(), "a.example")
+			ask(t, s.client())
 			return s.last().resumed
 		})
 		send(t, s.client(func(o *Options) { o.Pins = [][32]byte{{1}} }), query("secret.example")).fails("pin")
@@ -97,10 +98,10 @@ func TestClientCertificates(t *testing.T) {
 		mine := testenv.NewCertificate(t)
 		s := serve(t, scheme, answering, func(c *tls.Config) { c.ClientCAs, c.ClientAuth = mine.Roots, tls.RequireAndVerifyClientCert })
 		eventually(t, "the alert beats the reset that follows it", func() bool {
-			return strings.Contains(send(t, s.client(), query("a.example")).fails("").Error(), "certificate required")
+			return strings.Contains(fmt.Sprint(send(t, s.client(), query("a.example")).wait().err), "certificate required")
 		})
 		s.options.TLS.Certificates = []tls.Certificate{mine.Certificate}
-		ask(t, s.client(), "a.example")
+		ask(t, s.client())
 	})
 }
 

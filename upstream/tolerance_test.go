@@ -68,7 +68,7 @@ func TestOldServers(t *testing.T) {
 					if step[0] == 'm' {
 						edits = append(edits, withOption(20, []byte{0, 28}))
 					}
-					rejected := rejects(ask(t, u, "a.example", edits...).Rcode)
+					rejected := rejects(ask(t, u, edits...).Rcode)
 					got := step[:1] + forms(s.seen()[before:])
 					if rejected {
 						got += "!"
@@ -84,9 +84,9 @@ func TestAKnownCookieOrPaddingIsNotBlamed(t *testing.T) {
 	each(t, "udp tls", func(t *testing.T, scheme string) {
 		s := serve(t, scheme, withCookies)
 		u := patient(s.client())
-		ask(t, u, "a.example")
+		ask(t, u)
 		s.play(func(q *seen) { q.answer(cookieFor(q), rcode(dns.RcodeFormatError)) })
-		equal(t, "rcode", ask(t, u, "a.example", withOption(20, []byte{0, 28})).Rcode, dns.RcodeFormatError)
+		equal(t, "rcode", ask(t, u, withOption(20, []byte{0, 28})).Rcode, dns.RcodeFormatError)
 		equal(t, "forms", forms(s.seen()), "++")
 	})
 }
@@ -95,12 +95,12 @@ func TestAnOldServerIsForgotten(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := simulate(t, "tcp://192.0.2.1", rejecting(dns.RcodeNotImplemented, hasOPT))
 		u := s.client()
-		ask(t, u, "a.example")
-		ask(t, u, "a.example")
+		ask(t, u)
+		ask(t, u)
 		time.Sleep(toleranceMemory)
-		ask(t, u, "a.example")
+		ask(t, u)
 		u.Reset()
-		ask(t, u, "a.example")
+		ask(t, u)
 		equal(t, "forms", forms(s.seen()), "o--o-o-")
 	})
 }

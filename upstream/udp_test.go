@@ -15,7 +15,7 @@ func TestPortsAndIDsVary(t *testing.T) {
 	s := serve(t, "udp", answering)
 	u := s.client()
 	for range 10 * socketQueries {
-		ask(t, u, "a.example")
+		ask(t, u)
 	}
 	ports, steps := map[string]bool{}, map[uint16]bool{}
 	var previous uint16
@@ -35,10 +35,10 @@ func TestSocketsRetire(t *testing.T) {
 		synctest.Wait()
 		s.play(answering)
 		for range socketQueries - 1 {
-			ask(t, u, "a.example")
+			ask(t, u)
 		}
 		equal(t, "sockets at the limit", s.conns.Load(), 1)
-		ask(t, u, "a.example")
+		ask(t, u)
 		equal(t, "sockets past it", s.conns.Load(), 2)
 
 		time.Sleep(socketLifetime)
@@ -61,10 +61,10 @@ func TestStalledCallsYieldTheirSocket(t *testing.T) {
 		}
 		synctest.Wait()
 		s.play(answering)
-		ask(t, u, "a.example")
+		ask(t, u)
 		synctest.Wait()
 		equal(t, "open sockets", s.open.Load(), maxSockets)
-		equal(t, "the oldest socket's last call", calls[socketQueries-1].fails(), ErrBusy)
+		equal(t, "the oldest socket's last call", calls[socketQueries-1].wait().err, ErrBusy)
 		equal(t, "the next socket's first ended", calls[socketQueries].ended(), false)
 	})
 }
@@ -97,7 +97,7 @@ func TestTruncationLeadsToTCP(t *testing.T) {
 					q.answer(large)
 				}
 			})
-			equal(t, "records", len(ask(t, s.client(), "a.example").Answer), 1)
+			equal(t, "records", len(ask(t, s.client()).Answer), 1)
 			equal(t, "the query over TCP", string(s.last().raw[idSize:]), string(query("a.example")[idSize:]))
 		})
 	}
@@ -105,7 +105,7 @@ func TestTruncationLeadsToTCP(t *testing.T) {
 
 func TestALargeQueryGoesOverTCP(t *testing.T) {
 	s := serve(t, "udp", answering)
-	ask(t, s.client(), "a.example", withOption(65001, make([]byte, wire.UDPSize)))
+	ask(t, s.client(), withOption(65001, make([]byte, wire.UDPSize)))
 	equal(t, "network", s.seen()[0].network, "tcp")
 }
 

@@ -62,8 +62,8 @@ func TestCloseFailsPendingCalls(t *testing.T) {
 		u.Close()
 		equal(t, "the cancelled call ended", cancelled.ended(), false)
 		equal(t, "the pending call ended", left.ended(), true)
-		equal(t, "its error", left.fails(), ErrClosed)
-		equal(t, "a later error", send(t, u, query("c.example")).fails(), ErrClosed)
+		equal(t, "its error", left.wait().err, ErrClosed)
+		equal(t, "a later error", send(t, u, query("c.example")).wait().err, ErrClosed)
 		equal(t, "ready", u.Ready(), false)
 		left.Cancel()
 		Call{}.Cancel()
@@ -114,7 +114,7 @@ func TestTheWaitGoesOnPastOddReplies(t *testing.T) {
 			}
 			q.answer(func(m *wire.Message) { m.Question.Name = wire.MustName("A.EXAMPLE") })
 		}).client()
-		ask(t, u, "a.example")
+		ask(t, u)
 	})
 }
 
@@ -123,7 +123,7 @@ func TestAnOddReplyOnItsOwnStreamFailsTheCall(t *testing.T) {
 		s := serve(t, scheme, answering)
 		for what, edit := range mismatches() {
 			s.play(func(q *seen) { q.answer(edit) })
-			if send(t, s.client(), query("a.example")).fails() == nil {
+			if send(t, s.client(), query("a.example")).wait().err == nil {
 				t.Errorf("%s: the reply was believed", what)
 			}
 		}
@@ -135,7 +135,7 @@ func TestPadding(t *testing.T) {
 		s := serve(t, scheme, answering)
 		u := s.client()
 		for _, size := range []int{0, 81, 82, 83, 84, 85, 300} {
-			ask(t, u, "a.example", withOption(20, make([]byte, size)))
+			ask(t, u, withOption(20, make([]byte, size)))
 			q := s.last()
 			_, padded := q.EDNS.Options.Find(wire.OptionPadding)
 			equal(t, "padded", padded == 1 && len(q.raw)%paddingBlock == 0, u.encrypted)
@@ -157,7 +157,7 @@ func TestSomeQueriesAreLeftAlone(t *testing.T) {
 		for i, edit := range []func(*wire.Message){
 			withoutEDNS, signed, withOption(wire.OptionCookie, []byte("12345678")), withOption(wire.OptionPadding, []byte{0}),
 		} {
-			ask(t, u, "a.example", edit)
+			ask(t, u, edit)
 			equal(t, "queries", len(s.seen()), i+1)
 			equal(t, "the query", string(s.last().raw[idSize:]), string(query("a.example", edit)[idSize:]))
 		}
@@ -182,7 +182,7 @@ func TestVerbatim(t *testing.T) {
 func TestMalformedQueriesFailAtOnce(t *testing.T) {
 	u := simulate(t, "192.0.2.1", answering).client()
 	for _, q := range [][]byte{nil, query("a.example")[:20], make([]byte, wire.MaxSize+1)} {
-		if p := send(t, u, q); !p.ended() || p.fails() == nil {
+		if p := send(t, u, q); !p.ended() || p.wait().err == nil {
 			t.Errorf("a query of %d bytes was taken", len(q))
 		}
 	}
@@ -197,7 +197,7 @@ func TestSendNeverBlocks(t *testing.T) {
 			}
 			over := send(t, u, query("a.example"))
 			equal(t, "ended past the limit", over.ended(), true)
-			equal(t, "error", over.fails(), ErrBusy)
+			equal(t, "error", over.wait().err, ErrBusy)
 		})
 	}
 }

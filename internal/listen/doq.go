@@ -18,15 +18,6 @@ import (
 	"mqproxy/internal/wire"
 )
 
-// Error codes of RFC 9250 §4.3.
-const (
-	doqNoError          = 0
-	doqInternalError    = 1
-	doqProtocolError    = 2
-	doqRequestCancelled = 3
-	doqExcessiveLoad    = 4
-)
-
 const (
 	quicPacketSize = 1200             // the least that QUIC allows, so it passes any tunnel
 	quicConnWindow = 32 << 10         // a padded query on each stream
@@ -125,7 +116,7 @@ func (c *doqConn) serve() {
 		case <-c.conn.Context().Done():
 		}
 	}
-	c.close(doqNoError, "")
+	c.close(wire.DoQNoError, "")
 	goroutines.Wait()
 }
 
@@ -144,13 +135,13 @@ func (c *doqConn) supervise(evicted context.Context) {
 			proven = nil
 			handshake.end()
 			if !c.seat.admit(remoteAddr(c.conn.RemoteAddr())) {
-				c.close(doqExcessiveLoad, "too many connections")
+				c.close(wire.DoQExcessiveLoad, "too many connections")
 			}
 		case <-evicted.Done():
-			c.close(doqExcessiveLoad, "the server needs room")
+			c.close(wire.DoQExcessiveLoad, "the server needs room")
 			return
 		case <-c.aborted.Done():
-			c.close(doqNoError, "")
+			c.close(wire.DoQNoError, "")
 			return
 		case <-c.conn.Context().Done():
 			return
@@ -199,11 +190,11 @@ func (c *doqConn) serveStream(stream *quic.Stream, from Client) {
 	_ = stream.SetReadDeadline(time.Now().Add(c.timeouts.request))
 	query, opcode, err := readDoQQuery(stream)
 	if _, cancelled := errors.AsType[*quic.StreamError](err); cancelled {
-		stream.CancelWrite(doqRequestCancelled) // RFC 9250 §4.3.1
+		stream.CancelWrite(wire.DoQRequestCancelled) // RFC 9250 §4.3.1
 		return
 	}
 	if err != nil {
-		c.close(doqProtocolError, err.Error())
+		c.close(wire.DoQProtocolError, err.Error())
 		return
 	}
 	if opcode != dns.OpcodeQuery { // not safe to replay (RFC 9250 §4.5)
@@ -213,7 +204,7 @@ func (c *doqConn) serveStream(stream *quic.Stream, from Client) {
 		}
 	}
 	if stream.Context().Err() != nil { // STOP_SENDING, or the connection is gone
-		stream.CancelWrite(doqRequestCancelled)
+		stream.CancelWrite(wire.DoQRequestCancelled)
 		return
 	}
 	c.exchange(c.seat, query, from, func(frame []byte) { c.send(stream, frame) })
@@ -246,7 +237,7 @@ func readDoQQuery(stream io.Reader) (query []byte, opcode int, err error) {
 
 func (c *doqConn) send(stream *quic.Stream, frame []byte) {
 	if len(frame) == 0 {
-		stream.CancelWrite(doqInternalError) // RFC 9250 §4.3.2
+		stream.CancelWrite(wire.DoQInternalError) // RFC 9250 §4.3.2
 		return
 	}
 	c.spent.release()
@@ -257,7 +248,7 @@ func (c *doqConn) send(stream *quic.Stream, frame []byte) {
 		_ = stream.SetWriteDeadline(time.Now().Add(c.timeouts.write))
 		_, err := stream.WriteWithLimit(frame, func(allowed int) int { return allowed })
 		if errors.Is(err, os.ErrDeadlineExceeded) {
-			c.close(doqExcessiveLoad, "replies are not being read")
+			c.close(wire.DoQExcessiveLoad, "replies are not being read")
 		}
 	}
 	stream.Close()

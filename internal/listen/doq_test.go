@@ -53,7 +53,7 @@ func TestDoQProtocolErrors(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			conn := must(r.dialQUIC(a, nil))
 			_, _ = sendQUIC(conn, data)
-			expectCloseCode(t, conn, doqProtocolError)
+			expectCloseCode(t, conn, wire.DoQProtocolError)
 		})
 	}
 	if len(r.clients) > 0 {
@@ -66,7 +66,7 @@ func TestDoQClosesADanglingStream(t *testing.T) {
 	r.timeouts.request = 2 * time.Second // the handshake has to fit in it too
 	conn := must(r.dialQUIC(r.listen(address.QUIC), nil))
 	must(must(conn.OpenStream()).Write(frames(query(hit, "example"))))
-	expectCloseCode(t, conn, doqProtocolError)
+	expectCloseCode(t, conn, wire.DoQProtocolError)
 }
 
 func TestDoQStreamErrorsSpareTheConnection(t *testing.T) {
@@ -76,17 +76,17 @@ func TestDoQStreamErrorsSpareTheConnection(t *testing.T) {
 		t.Error("a unidirectional stream is allowed")
 	}
 	_, err := askQUIC(conn, frames(query(silent, "example")))
-	expectResetCode(t, err, doqInternalError)
+	expectResetCode(t, err, wire.DoQInternalError)
 
 	abandoned := must(conn.OpenStream())
 	must(abandoned.Write(frames(query(held, "example"))))
-	abandoned.CancelWrite(doqRequestCancelled)
+	abandoned.CancelWrite(wire.DoQRequestCancelled)
 	_, err = io.ReadAll(abandoned)
-	expectResetCode(t, err, doqRequestCancelled)
+	expectResetCode(t, err, wire.DoQRequestCancelled)
 
 	cancelled := must(sendQUIC(conn, frames(query(held, "cancelled"))))
 	pending := receive(t, r.held)
-	cancelled.CancelRead(doqRequestCancelled)
+	cancelled.CancelRead(wire.DoQRequestCancelled)
 	for range 2 * maxInFlight { // each stream's credit comes back
 		must(askQUIC(conn, frames(query(hit, "example"))))
 	}
@@ -233,7 +233,7 @@ func TestDoQClosesSlowReaders(t *testing.T) {
 			for range 4 {
 				_, _ = sendQUIC(conn, frames(query(huge, "example")))
 			}
-			expectCloseCode(t, conn, doqExcessiveLoad)
+			expectCloseCode(t, conn, wire.DoQExcessiveLoad)
 		})
 	}
 }

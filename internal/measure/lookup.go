@@ -8,13 +8,10 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"fmt"
 	"slices"
 	"sync"
 	"syscall"
 	"time"
-
-	"github.com/miekg/dns"
 
 	"mqproxy/internal/mqtype"
 	"mqproxy/internal/wire"
@@ -74,16 +71,6 @@ type Result struct {
 	// Answers has one entry for each of Request.Types, in that order.
 	Answers []Answer
 	Elapsed time.Duration
-}
-
-// Err returns the error of the first type that got no reply.
-func (r *Result) Err() error {
-	for _, a := range r.Answers {
-		if a.Err != nil {
-			return fmt.Errorf("%s: %w", dns.Type(a.Type), a.Err)
-		}
-	}
-	return nil
 }
 
 // Lookup asks for all of the request's types in one query, and then in parallel

@@ -128,13 +128,13 @@ func TestNoStandaloneQueries(t *testing.T) {
 		request := triple("www.example.")
 		request.NoFallback = true
 		result := Lookup(t.Context(), resolver(lab.Settings{Behaviour: lab.Ignore}), request)
-		if len(result.Exchanges) != 1 || result.Answers[0].Err != nil || !errors.Is(result.Err(), ErrNotAsked) {
+		if len(result.Exchanges) != 1 || result.Answers[0].Err != nil || !errors.Is(result.Answers[1].Err, ErrNotAsked) {
 			t.Errorf("without fallback: %+v", result)
 		}
 		ctx, cancel := context.WithTimeout(t.Context(), roundTrip/2)
 		defer cancel()
 		result = Lookup(ctx, resolver(lab.Settings{}), triple("www.example."))
-		if len(result.Exchanges) != 1 || !errors.Is(result.Err(), context.DeadlineExceeded) {
+		if len(result.Exchanges) != 1 || !errors.Is(result.Answers[0].Err, context.DeadlineExceeded) {
 			t.Errorf("past the deadline: %+v", result)
 		}
 	})

@@ -6,6 +6,15 @@ import (
 	"slices"
 )
 
+// The error codes of DNS over QUIC (RFC 9250 §4.3).
+const (
+	DoQNoError          = 0
+	DoQInternalError    = 1
+	DoQProtocolError    = 2
+	DoQRequestCancelled = 3
+	DoQExcessiveLoad    = 4
+)
+
 // AppendFrame appends msg to dst behind the two-byte length that stream
 // transports use (RFC 1035 §4.2.2). msg is at most MaxSize long.
 func AppendFrame(dst, msg []byte) []byte { return append(put16(dst, uint16(len(msg))), msg...) }
