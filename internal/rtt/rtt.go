@@ -13,7 +13,7 @@ const (
 	window = 64 // samples kept
 
 	initial = 300 * time.Millisecond // the hedge delay before any sample
-	margin  = 10 * time.Millisecond  // keeps scheduling jitter from causing a hedge
+	margin  = 10 * time.Millisecond  // over the median; keeps scheduling jitter from causing a hedge
 	slack   = 100 * time.Millisecond // how far slow lookups may push the delay past twice the median
 	ceiling = 2 * time.Second
 
@@ -55,7 +55,7 @@ func (e *Estimator) Observe(d time.Duration) {
 // stalls must not teach the proxy to wait for it.
 func hedgeDelay(median, high time.Duration) time.Duration {
 	high = min(high, 2*median+slack)
-	return min(high+max(margin, high/8), ceiling)
+	return min(max(high+high/8, median+margin), ceiling)
 }
 
 // Reset forgets every sample.
