@@ -93,6 +93,7 @@ var mistakes = []struct{ text, at, says string }{
 	{plainUpstream + "domains = []", ":3: upstream 1: domains: ", "empty"},
 	{plainUpstream + "domains = '*.lan'", ":3: upstream 1: domains: ", `as "lan"`},
 	{plainUpstream + "domains = 'lan, corp'", ":3: upstream 1: domains: ", "one to a string"},
+	{plainUpstream + "domains = 'lan..'", ":3: upstream 1: domains: ", "not a domain name"},
 	{plainUpstream + "domains = 'büro.example'", ":3: upstream 1: domains: ", "xn--"},
 	{plainUpstream + "domains = '10.0.0.0/8'", ":3: upstream 1: domains: ", "reverse zone"},
 	{plainUpstream + "dialect = 'draft-06'", ":1: upstream 1: option_codes: ", "two"},

@@ -128,7 +128,7 @@ func parsePrefix(s string) (netip.Prefix, error) {
 // that silently matches nothing sends private names to a public upstream.
 func parseDomain(s string) (string, error) {
 	domain := strings.TrimSuffix(strings.ToLower(s), ".")
-	_, notName := wire.ParseName(domain)
+	_, notName := wire.ParseName(domain + ".")
 	_, notNetwork := parsePrefix(domain)
 	switch bare := strings.TrimLeft(domain, "*~."); {
 	case bare == "":
