@@ -70,7 +70,7 @@ func (a *Address) setHostPort(text string) error {
 	} else if strings.HasPrefix(host, "[") && strings.HasSuffix(host, "]") {
 		host = host[1 : len(host)-1]
 	}
-	if ip, err := netip.ParseAddr(host); err == nil {
+	if ip, err := netip.ParseAddr(host); err == nil && !strings.ContainsAny(host, "[]") { // netip takes any zone
 		a.Host = ip.Unmap().String()
 		return nil
 	}

@@ -29,6 +29,7 @@ var mistakes = []struct{ text, at, says string }{
 	{"[cache]\n[CACHE]", ":2: cache: ", "one spelling"},
 
 	{"lisen = []", ":1: lisen: ", "did you mean listen?"},
+	{"-l = 1", `:1: "-l": `, "unknown key"},
 	{"zzz = 1\naaa = 1", ":1: zzz: ", "unknown key"},
 	{"\n[[upstreams]]", ":2: upstreams: ", "did you mean upstream?"},
 	{"[cache]\nserve-stale = '1h'", ":2: cache.serve-stale: ", "did you mean serve_stale?"},

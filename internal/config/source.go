@@ -20,6 +20,8 @@ type source struct {
 // join returns the place of a key in the table at parent.
 func join(parent, key string) string {
 	switch {
+	case parent == "" && strings.HasPrefix(key, "-"): // or it would pass for a flag
+		return strconv.Quote(key)
 	case parent == "":
 		return key
 	case strings.Contains(parent, " "):
