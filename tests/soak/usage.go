@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"os"
 	"runtime"
 	"runtime/pprof"
@@ -30,6 +31,7 @@ type usage struct {
 func startingUsage() usage {
 	var parked sync.WaitGroup
 	release := make(chan struct{})
+	poll(time.Minute, othersAreBlocked) // a listener starts some of its goroutines itself
 	u := countHandles()
 	for range peakGoroutines {
 		parked.Go(func() { <-release })
@@ -38,6 +40,12 @@ func startingUsage() usage {
 	parked.Wait()
 	u.heap = liveHeap()
 	return u
+}
+
+func othersAreBlocked() bool {
+	stacks := make([]byte, 1<<20)
+	stacks = stacks[:runtime.Stack(stacks, true)]
+	return !bytes.Contains(stacks, []byte("[runnable")) && !bytes.Contains(stacks, []byte("[syscall]"))
 }
 
 func countHandles() usage {
