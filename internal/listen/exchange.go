@@ -50,10 +50,7 @@ func (b *backlog) await(gone <-chan struct{}) {
 
 func (b *backlog) sent(bytes int) {
 	b.bytes.Add(-int64(bytes))
-	select {
-	case b.progress <- struct{}{}:
-	default:
-	}
+	signal(b.progress)
 }
 
 // exchange answers a query for a transport with a goroutine per request. It

@@ -177,3 +177,11 @@ func awaitEndpoints(ctx context.Context, stopped []*endpoint) (err error) {
 func clientAddr(ip netip.Addr) netip.Addr { return ip.Unmap().WithZone("") }
 
 func remoteAddr(remote net.Addr) netip.Addr { return clientAddr(addrPort(remote).Addr()) }
+
+// signal never blocks.
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}

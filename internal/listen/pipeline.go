@@ -136,7 +136,7 @@ func (p *pipeline) respond(reply []byte) {
 		if p.claimWrite() {
 			p.writers.Go(p.write)
 		}
-		p.wakeReader()
+		signal(p.progress)
 	}
 }
 
@@ -156,7 +156,7 @@ func (p *pipeline) write() {
 		replies := p.queue
 		p.queue, p.writing = nil, replies != nil
 		p.mu.Unlock()
-		p.wakeReader()
+		signal(p.progress)
 		if replies == nil {
 			return
 		}
@@ -167,12 +167,5 @@ func (p *pipeline) write() {
 		}
 		p.seat.update(0, -len(replies.data))
 		p.buffers.put(replies)
-	}
-}
-
-func (p *pipeline) wakeReader() {
-	select {
-	case p.progress <- struct{}{}:
-	default:
 	}
 }

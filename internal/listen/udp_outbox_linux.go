@@ -84,11 +84,3 @@ func (s *batchSocket) sendLate(replies []mmsg.Header) {
 		s.unanswered.done()
 	}
 }
-
-// signal never blocks.
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}
