@@ -84,6 +84,9 @@ func (f *flight) dispatch(now instant, s *scratch) {
 			continue
 		}
 		to := f.choose(l, now)
+		if to == nil && f.secondRound(l) {
+			to = f.choose(l, now)
+		}
 		if to == nil {
 			f.fail(l, f.whyNoServer(l), now, s)
 			continue

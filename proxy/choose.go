@@ -5,34 +5,60 @@ import (
 	"time"
 )
 
-// lastChance is how long a client with one upstream's failure in hand waits for
-// another upstream that is down.
+// lastChance is how long a client with one upstream's failing reply in hand
+// waits for another upstream that is down.
 const lastChance = time.Second
 
-// choose returns the server to ask for l next, or nil if none is left. It takes
-// the fastest healthy one first and then each other in turn; one that is down
-// joins after the healthy ones have had two tries.
+// A ruling is what a lookup has learned about a server.
+type ruling uint8
+
+const (
+	promising   ruling = iota
+	unreachable        // but it may be back at any moment
+	unable             // it has replied with a failure
+)
+
+// choose returns the server to ask for l next, or nil if none is promising. It
+// takes the fastest healthy one first and then each other in turn; one that is
+// down joins after the healthy ones have had two tries. An unreachable one keeps
+// its turns for as long as l waits for another.
 func (f *flight) choose(l *lookup, now instant) (best *server) {
 	var bestTurn int
 	var bestCost time.Duration
+	hope, replied := false, l.failure != nil && l.failure != errUnreachable
 	for i, s := range *f.servers {
 		down := s.down.Load()
-		givenUp := down && l.failure != nil && l.sentTo[i] > 0 && now.awake >= l.since+lastChance
-		if l.failedAt[i] || s.loops(now) || givenUp {
+		givenUp := down && replied && l.sentTo[i] > 0 && now.awake >= l.since+lastChance
+		if l.rulings[i] == unable || s.loops(now) || givenUp {
 			continue
+		}
+		if hope = hope || l.rulings[i] == promising; hope && len(*f.servers) == 1 {
+			return s
 		}
 		turn := 2 * int(l.sentTo[i])
 		if down {
 			turn += 3
 		}
-		if len(*f.servers) == 1 {
-			return s
-		}
 		if cost := s.cost(); best == nil || turn < bestTurn || turn == bestTurn && cost < bestCost {
 			best, bestTurn, bestCost = s, turn, cost
 		}
 	}
+	if !hope {
+		return nil
+	}
 	return best
+}
+
+// secondRound reports whether servers that were all unreachable get another try.
+// In a rolling restart, the first is back by the time that the last goes down.
+func (f *flight) secondRound(l *lookup) bool {
+	if l.retried || l.failure != errUnreachable || len(*f.servers) < 2 {
+		return false
+	}
+	l.retried = true
+	clear(l.sentTo[:])
+	clear(l.rulings[:])
+	return true
 }
 
 func (f *flight) whyNoServer(l *lookup) *failure {
@@ -60,8 +86,12 @@ func (f *flight) explore(l *lookup, chosen *server, now instant, s *scratch) {
 
 // rule records that a server cannot answer l, and makes the next one due.
 func (f *flight) rule(out *server, l *lookup, why *failure, now instant) {
+	verdict := unable
+	if why == errUnreachable {
+		verdict = unreachable
+	}
 	if i := slices.Index(*f.servers, out); i >= 0 {
-		l.failedAt[i] = true
+		l.rulings[i] = max(l.rulings[i], verdict)
 	}
 	if l.failure == nil || l.failure == errUnreachable {
 		l.failure = why
@@ -75,7 +105,7 @@ func (f *flight) rule(out *server, l *lookup, why *failure, now instant) {
 // demoteLosers marks down the servers that failed at what winner could answer.
 func (f *flight) demoteLosers(l *lookup, winner *server, now instant) {
 	for i, s := range *f.servers {
-		if l.failedAt[i] && s != winner {
+		if l.rulings[i] == unable && s != winner {
 			s.markDown("it failed a question that another upstream answered", now)
 		}
 	}

@@ -64,6 +64,7 @@ type lookup struct {
 	predicted bool // and no client has asked since
 	plain     bool // it is not asked with CHAIN again
 	checking  bool // its answer is being validated
+	retried   bool // every server has been unreachable once
 	done      bool
 
 	since                  time.Duration // when it became wanted
@@ -71,7 +72,7 @@ type lookup struct {
 
 	sends    int
 	sentTo   [MaxRouteUpstreams]uint8 // by index in flight.servers
-	failedAt [MaxRouteUpstreams]bool
+	rulings  [MaxRouteUpstreams]ruling
 	failure  *failure // the most telling so far
 	answerer *attempt // that brought the answer
 
@@ -228,9 +229,9 @@ func (f *flight) followRoute(now instant) {
 	}
 	f.servers = current
 	for _, l := range f.lookups {
-		l.due, l.failure = now.awake, nil
+		l.due, l.failure, l.retried = now.awake, nil, false
 		clear(l.sentTo[:])
-		clear(l.failedAt[:])
+		clear(l.rulings[:])
 	}
 }
 

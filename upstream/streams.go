@@ -19,10 +19,10 @@ const (
 	// The query may be what makes it close.
 	maxResends = 2
 
-	// After a failed dial, calls fail at once for a time that doubles within
-	// these bounds.
-	minBackoff = 250 * time.Millisecond
-	maxBackoff = time.Second
+	// After a failed connection, the next dial waits for a time that doubles within
+	// these bounds. Calls wait with it, since the server may be back.
+	minBackoff = 25 * time.Millisecond
+	maxBackoff = 250 * time.Millisecond
 
 	// redialDelay is how long a dial may hang before a new query starts another
 	// beside it, since the network may be back.
@@ -45,7 +45,6 @@ type streams struct {
 	dialing  *dialing
 	patience patience
 
-	failure error // of the last dial
 	backoff time.Duration
 	retryAt time.Time
 }
@@ -76,15 +75,11 @@ type dialing struct {
 
 // add sends c, unless it is here already.
 func (s *streams) add(c *call) {
-	now := time.Now()
 	switch {
 	case c.request != nil:
 		return
 	case len(s.requests) == maxRequests:
 		c.fail(ErrBusy)
-		return
-	case s.link == nil && now.Before(s.retryAt):
-		c.fail(s.failure)
 		return
 	}
 	r := &request{call: c, id: randomID(), padded: s.u.encrypted && c.extensible()}
@@ -99,7 +94,7 @@ func (s *streams) add(c *call) {
 	}
 	s.requests[r.id], c.request = r, r
 	if s.link != nil {
-		s.link.enqueue(r, now)
+		s.link.enqueue(r, time.Now())
 	}
 	if s.link == nil || s.dialing != nil {
 		s.dial()
@@ -155,9 +150,14 @@ func (s *streams) dial() {
 	if d.count++; d.count > 1 {
 		s.u.host.expire() // the server may have moved
 	}
-	d.started = time.Now()
-	number := d.count
+	pause, number := max(time.Until(s.retryAt), 0), d.count
+	d.started = time.Now().Add(pause)
 	s.u.goroutines.Go(func() {
+		select {
+		case <-time.After(pause):
+		case <-d.ctx.Done():
+			return
+		}
 		l, err := s.open(d.ctx)
 		if s.dialed(d, number, l, err) {
 			l.run()
@@ -214,7 +214,7 @@ func (s *streams) dialed(d *dialing, number int, l *link, err error) bool {
 	}
 	s.u.host.expire()
 	if s.link == nil { // else the silent link is still the best hope
-		s.backOff(err)
+		s.backOff()
 		s.failAll(err)
 	}
 	return false
@@ -251,25 +251,21 @@ func (s *streams) lost(l *link, err error) {
 	s.link = nil
 	if !l.answered {
 		s.u.host.failed(l.addr)
+		s.backOff() // a server that accepts and hangs up is as good as down
 	}
 	err = explain(fmt.Errorf("the connection ended before the reply: %w", err))
-	exhausted := false
 	for _, r := range s.requests {
 		if r.resends++; r.resends > maxResends {
-			exhausted = true
 			s.fail(r, err)
 		}
-	}
-	if exhausted && !l.answered {
-		s.backOff(err) // a server that accepts and hangs up is as good as down
 	}
 	if len(s.requests) > 0 {
 		s.dial()
 	}
 }
 
-func (s *streams) backOff(err error) {
-	s.failure, s.backoff = err, min(max(2*s.backoff, minBackoff), maxBackoff)
+func (s *streams) backOff() {
+	s.backoff = min(max(2*s.backoff, minBackoff), maxBackoff)
 	s.retryAt = time.Now().Add(s.backoff)
 }
 

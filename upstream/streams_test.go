@@ -188,10 +188,13 @@ func TestAServerThatHangsUpGetsAFewTries(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := simulate(t, "tcp://192.0.2.1", func(q *seen) { q.hangUp() })
 		u := s.client()
+		var last pending
 		for range 10 {
-			send(t, u, query("a.example")).fails("connection ended")
+			last = send(t, u, query("a.example"))
+			last.fails("connection ended")
 		}
-		equal(t, "connections", s.conns.Load(), 1+maxResends)
+		equal(t, "connections", s.conns.Load(), 10*(1+maxResends))
+		equal(t, "the wait", last.wait().took, (1+maxResends)*maxBackoff)
 	})
 }
 
@@ -221,13 +224,17 @@ func TestFailedDialsBackOff(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		down := outage{dial: unreachable}
 		u := simulate(t, "tcp://192.0.2.1", answering).client(down.apply)
-		for range 500 {
-			send(t, u, query("a.example")).fails("unreachable")
-			time.Sleep(10 * time.Millisecond)
+		for _, want := range []time.Duration{0, minBackoff, 2 * minBackoff, 4 * minBackoff, 8 * minBackoff, maxBackoff, maxBackoff} {
+			p := send(t, u, query("a.example"))
+			p.fails("unreachable")
+			equal(t, "the wait", p.wait().took, want)
 		}
-		equal(t, "dials in 5 s", down.dials.Load(), 7)
+		down.dials.Store(0)
+		for _, p := range sendMany(t, u, 500) {
+			p.fails("unreachable")
+		}
+		equal(t, "dials for many calls", down.dials.Load(), 1)
 		down.over.Store(true)
-		time.Sleep(maxBackoff)
 		ask(t, u)
 	})
 }
