@@ -84,11 +84,8 @@ func (f *flight) dispatch(now instant, s *scratch) {
 			continue
 		}
 		to := f.choose(l, now)
-		if to == nil && f.secondRound(l) {
-			to = f.choose(l, now)
-		}
 		if to == nil {
-			f.fail(l, f.whyNoServer(l), now, s)
+			f.giveUp(l, now, s)
 			continue
 		}
 		if free := f.streamFree(to, l, now); free > now.awake {

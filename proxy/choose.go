@@ -5,9 +5,14 @@ import (
 	"time"
 )
 
-// lastChance is how long a client with one upstream's failing reply in hand
-// waits for another upstream that is down.
-const lastChance = time.Second
+const (
+	// lastChance is how long a client with one upstream's failing reply in hand
+	// waits for another upstream that is down.
+	lastChance = time.Second
+	// roundPause comes before the second round. It is as long as package upstream
+	// remembers a failed connection, so that each server is dialled anew.
+	roundPause = 250 * time.Millisecond
+)
 
 // A ruling is what a lookup has learned about a server.
 type ruling uint8
@@ -49,16 +54,18 @@ func (f *flight) choose(l *lookup, now instant) (best *server) {
 	return best
 }
 
-// secondRound reports whether servers that were all unreachable get another try.
-// In a rolling restart, the first is back by the time that the last goes down.
-func (f *flight) secondRound(l *lookup) bool {
-	if l.retried || l.failure != errUnreachable || len(*f.servers) < 2 {
-		return false
+// giveUp fails l, for which no server is promising. If none could be reached,
+// they may be restarting, so it first waits for a second round.
+func (f *flight) giveUp(l *lookup, now instant, s *scratch) {
+	if l.failure != errUnreachable || l.secondRound != 0 {
+		f.fail(l, f.whyNoServer(l), now, s)
+		return
 	}
-	l.retried = true
 	clear(l.sentTo[:])
 	clear(l.rulings[:])
-	return true
+	l.secondRound = now.awake + roundPause
+	l.due, l.staleAt = l.secondRound, never
+	f.serveStale(l, now, s)
 }
 
 func (f *flight) whyNoServer(l *lookup) *failure {
@@ -88,6 +95,10 @@ func (f *flight) explore(l *lookup, chosen *server, now instant, s *scratch) {
 func (f *flight) rule(out *server, l *lookup, why *failure, now instant) {
 	verdict := unable
 	if why == errUnreachable {
+		if now.awake < l.secondRound { // a straggler of the first
+			l.due = l.secondRound
+			return
+		}
 		verdict = unreachable
 	}
 	if i := slices.Index(*f.servers, out); i >= 0 {

@@ -64,11 +64,11 @@ type lookup struct {
 	predicted bool // and no client has asked since
 	plain     bool // it is not asked with CHAIN again
 	checking  bool // its answer is being validated
-	retried   bool // every server has been unreachable once
 	done      bool
 
 	since                  time.Duration // when it became wanted
 	due, staleAt, deadline time.Duration
+	secondRound            time.Duration // when it starts; 0 until every server was unreachable
 
 	sends    int
 	sentTo   [MaxRouteUpstreams]uint8 // by index in flight.servers
@@ -229,7 +229,7 @@ func (f *flight) followRoute(now instant) {
 	}
 	f.servers = current
 	for _, l := range f.lookups {
-		l.due, l.failure, l.retried = now.awake, nil, false
+		l.due, l.failure, l.secondRound = now.awake, nil, 0
 		clear(l.sentTo[:])
 		clear(l.rulings[:])
 	}

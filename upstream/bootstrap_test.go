@@ -166,7 +166,7 @@ func TestNoNetworkAtStart(t *testing.T) {
 		w.down.Store("none")
 		w.resolver.play(answering)
 		time.Sleep(lookupInterval)
-		for range 4 { // with the pauses between dials, these fit in lookupInterval
+		for range 10 {
 			send(t, w.u, query("a.example")).fails("no address")
 		}
 		equal(t, "bootstrap queries", len(w.resolver.seen()), 2)

@@ -138,7 +138,7 @@ func (l *link) receive(r *request, reply []byte, m *wire.Message) {
 	switch {
 	case r == nil:
 	case r.call.answeredBy(reply, m) && [idSize]byte(reply) == [idSize]byte(r.msg):
-		l.answered, s.backoff = true, 0
+		l.answered, s.failure, s.retryAt = true, nil, time.Time{}
 		final = s.settle(r, m)
 	case s.zeroID:
 		s.fail(r, errMismatch)

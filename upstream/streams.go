@@ -19,10 +19,9 @@ const (
 	// The query may be what makes it close.
 	maxResends = 2
 
-	// After a failed connection, the next dial waits for a time that doubles within
-	// these bounds. Calls wait with it, since the server may be back.
-	minBackoff = 25 * time.Millisecond
-	maxBackoff = 250 * time.Millisecond
+	// backoff is how long calls fail at once after a failed connection. It does
+	// not grow, so that a server that is back is soon used again.
+	backoff = 250 * time.Millisecond
 
 	// redialDelay is how long a dial may hang before a new query starts another
 	// beside it, since the network may be back.
@@ -45,7 +44,7 @@ type streams struct {
 	dialing  *dialing
 	patience patience
 
-	backoff time.Duration
+	failure error // of the last connection, until one brings a reply
 	retryAt time.Time
 }
 
@@ -75,11 +74,15 @@ type dialing struct {
 
 // add sends c, unless it is here already.
 func (s *streams) add(c *call) {
+	now := time.Now()
 	switch {
 	case c.request != nil:
 		return
 	case len(s.requests) == maxRequests:
 		c.fail(ErrBusy)
+		return
+	case s.link == nil && now.Before(s.retryAt):
+		c.fail(s.failure)
 		return
 	}
 	r := &request{call: c, id: randomID(), padded: s.u.encrypted && c.extensible()}
@@ -94,7 +97,7 @@ func (s *streams) add(c *call) {
 	}
 	s.requests[r.id], c.request = r, r
 	if s.link != nil {
-		s.link.enqueue(r, time.Now())
+		s.link.enqueue(r, now)
 	}
 	if s.link == nil || s.dialing != nil {
 		s.dial()
@@ -150,14 +153,9 @@ func (s *streams) dial() {
 	if d.count++; d.count > 1 {
 		s.u.host.expire() // the server may have moved
 	}
-	pause, number := max(time.Until(s.retryAt), 0), d.count
-	d.started = time.Now().Add(pause)
+	d.started = time.Now()
+	number := d.count
 	s.u.goroutines.Go(func() {
-		select {
-		case <-time.After(pause):
-		case <-d.ctx.Done():
-			return
-		}
 		l, err := s.open(d.ctx)
 		if s.dialed(d, number, l, err) {
 			l.run()
@@ -214,7 +212,7 @@ func (s *streams) dialed(d *dialing, number int, l *link, err error) bool {
 	}
 	s.u.host.expire()
 	if s.link == nil { // else the silent link is still the best hope
-		s.backOff()
+		s.backOff(err)
 		s.failAll(err)
 	}
 	return false
@@ -251,23 +249,24 @@ func (s *streams) lost(l *link, err error) {
 	s.link = nil
 	if !l.answered {
 		s.u.host.failed(l.addr)
-		s.backOff() // a server that accepts and hangs up is as good as down
 	}
 	err = explain(fmt.Errorf("the connection ended before the reply: %w", err))
+	exhausted, stillDown := false, !l.answered && s.failure != nil
 	for _, r := range s.requests {
-		if r.resends++; r.resends > maxResends {
+		if r.resends++; r.resends > maxResends || stillDown {
+			exhausted = true
 			s.fail(r, err)
 		}
+	}
+	if exhausted && !l.answered {
+		s.backOff(err) // a server that accepts and hangs up is as good as down
 	}
 	if len(s.requests) > 0 {
 		s.dial()
 	}
 }
 
-func (s *streams) backOff() {
-	s.backoff = min(max(2*s.backoff, minBackoff), maxBackoff)
-	s.retryAt = time.Now().Add(s.backoff)
-}
+func (s *streams) backOff(err error) { s.failure, s.retryAt = err, time.Now().Add(backoff) }
 
 func (s *streams) failAll(err error) {
 	for _, r := range s.requests {
@@ -287,7 +286,7 @@ func (s *streams) reset() {
 	if s.link != nil {
 		s.link.close()
 	}
-	s.link, s.backoff, s.retryAt, s.patience.strikes = nil, 0, time.Time{}, 0
+	s.link, s.failure, s.retryAt, s.patience.strikes = nil, nil, time.Time{}, 0
 	if len(s.requests) > 0 {
 		s.dial()
 	}

@@ -188,13 +188,15 @@ func TestAServerThatHangsUpGetsAFewTries(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := simulate(t, "tcp://192.0.2.1", func(q *seen) { q.hangUp() })
 		u := s.client()
-		var last pending
 		for range 10 {
-			last = send(t, u, query("a.example"))
-			last.fails("connection ended")
+			send(t, u, query("a.example")).fails("connection ended")
 		}
-		equal(t, "connections", s.conns.Load(), 10*(1+maxResends))
-		equal(t, "the wait", last.wait().took, (1+maxResends)*maxBackoff)
+		equal(t, "connections", s.conns.Load(), 1+maxResends)
+		for range 10 {
+			time.Sleep(backoff)
+			send(t, u, query("a.example")).fails("connection ended")
+		}
+		equal(t, "connections, with one for each pause", s.conns.Load(), 1+maxResends+10)
 	})
 }
 
@@ -224,17 +226,13 @@ func TestFailedDialsBackOff(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		down := outage{dial: unreachable}
 		u := simulate(t, "tcp://192.0.2.1", answering).client(down.apply)
-		for _, want := range []time.Duration{0, minBackoff, 2 * minBackoff, 4 * minBackoff, 8 * minBackoff, maxBackoff, maxBackoff} {
-			p := send(t, u, query("a.example"))
-			p.fails("unreachable")
-			equal(t, "the wait", p.wait().took, want)
+		for range 500 {
+			send(t, u, query("a.example")).fails("unreachable")
+			time.Sleep(10 * time.Millisecond)
 		}
-		down.dials.Store(0)
-		for _, p := range sendMany(t, u, 500) {
-			p.fails("unreachable")
-		}
-		equal(t, "dials for many calls", down.dials.Load(), 1)
+		equal(t, "dials in 5 s", down.dials.Load(), int32(5*time.Second/backoff))
 		down.over.Store(true)
+		time.Sleep(backoff)
 		ask(t, u)
 	})
 }
@@ -244,7 +242,7 @@ func TestAHungDialDoesNotBlockRecovery(t *testing.T) {
 		down := outage{dial: hang}
 		u := simulate(t, "tcp://192.0.2.1", answering).client(down.apply)
 		equal(t, "the wait for an error", send(t, u, query("a.example")).wait().took, dialTimeout)
-		time.Sleep(maxBackoff)
+		time.Sleep(backoff)
 		first := send(t, u, query("a.example"))
 		time.Sleep(redialDelay)
 		down.over.Store(true)
