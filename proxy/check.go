@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -17,8 +18,8 @@ import (
 // their keys in the config file.
 func (o Options) Validate() error {
 	switch {
-	case o.Timeout <= 0:
-		return errors.New("timeout: must be above zero")
+	case o.Timeout <= 0 || o.Timeout > time.Minute:
+		return errors.New("timeout: must be above zero, and at most a minute")
 	case o.Recheck <= 0:
 		return errors.New("capability.recheck: must be above zero")
 	case o.Cache.Size < 0 || o.Cache.Size > MaxCacheSize:

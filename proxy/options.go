@@ -32,7 +32,7 @@ type Options struct {
 	// Allow lists the clients that are served. Nil means loopback, private,
 	// link-local and directly attached networks.
 	Allow []netip.Prefix
-	// Timeout is how long a client waits before it gets SERVFAIL.
+	// Timeout is how long a client waits before it gets SERVFAIL: at most a minute.
 	Timeout time.Duration
 
 	Batch  BatchOptions

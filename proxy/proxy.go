@@ -29,6 +29,7 @@ type Client struct {
 	Addr      netip.Addr
 	Stream    bool // not UDP: no datagram limits the reply, and Addr is proven
 	Encrypted bool
+	QUIC      bool // replies are padded even if the query is not
 	Certified bool // it showed a trusted certificate, which admits it from any address
 }
 

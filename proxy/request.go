@@ -87,6 +87,7 @@ func (p *Proxy) read(r *request, m *wire.Message, query []byte, from Client) (re
 // readShape reports false if the query's cookie is malformed.
 func (p *Proxy) readShape(s *shape, m *wire.Message, from Client, now instant) bool {
 	*s = shape{id: m.ID, flags: m.Flags, limit: wire.MaxSize, edns: m.EDNS.Present, do: m.EDNS.DO(), proven: from.Stream}
+	s.pad = from.QUIC // RFC 9250 §5.4
 	if !from.Stream {
 		s.limit = min(max(int(m.EDNS.Size), wire.MinUDPSize), wire.UDPSize)
 	}
@@ -96,7 +97,7 @@ func (p *Proxy) readShape(s *shape, m *wire.Message, from Client, now instant) b
 	for code, data := range m.EDNS.Options.All() {
 		switch {
 		case code == wire.OptionPadding:
-			s.pad = from.Encrypted // RFC 7830 §6
+			s.pad = s.pad || from.Encrypted // RFC 7830 §6
 		case code != wire.OptionCookie || s.hasCookie:
 		case !cookie.WellFormed(data):
 			return false

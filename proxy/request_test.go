@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -147,6 +148,19 @@ func TestRepliesArePaddedOnRequestWhenEncrypted(t *testing.T) {
 	})
 }
 
+func TestRepliesOverQUICArePaddedUnasked(t *testing.T) {
+	bubble(t, func(w *world) {
+		w.settled(lab.Settings{})
+		from, name := Client{Addr: localhost.Addr, Stream: true, Encrypted: true, QUIC: true}, w.fresh()
+		for range 2 { // a miss, then a hit
+			equal(w, "size", len(w.sendAll(from, query(name, tA))[0].packed), padBlock)
+		}
+		equal(w, "an OPT for a client without EDNS", w.sendAll(from, query(name, tA, noEDNS))[0].EDNS.Present, false)
+		from.QUIC = false
+		equal(w, "options over TLS", len(w.sendAll(from, query(name, tA))[0].EDNS.Options), 0)
+	})
+}
+
 func TestCookieOnlyQuery(t *testing.T) {
 	bubble(t, func(w *world) {
 		w.start()
@@ -162,6 +176,14 @@ func TestCookieOnlyQuery(t *testing.T) {
 		rcode, _ = ask(Client{Addr: netip.MustParseAddr("127.0.0.2")}, whole)
 		equal(w, "rcode from elsewhere", rcode, dns.RcodeBadCookie)
 	})
+}
+
+func TestTimeoutHasALimit(t *testing.T) {
+	options := DefaultOptions()
+	options.Timeout = time.Minute + 1
+	if _, err := New(options); err == nil || !strings.Contains(err.Error(), "at most a minute") {
+		t.Errorf("got %v", err)
+	}
 }
 
 func TestAllow(t *testing.T) {
@@ -235,7 +257,8 @@ func randomQuery(random *rand.Rand, names []string) (*wire.Message, Client) {
 		}
 	}
 	stream := random.IntN(2) == 0
-	return m, Client{Addr: localhost.Addr, Stream: stream, Encrypted: stream && random.IntN(2) == 0}
+	encrypted := stream && random.IntN(2) == 0
+	return m, Client{Addr: localhost.Addr, Stream: stream, Encrypted: encrypted, QUIC: encrypted && random.IntN(2) == 0}
 }
 
 // compareWithFullPath holds the hit path to Serve, byte for byte, and to

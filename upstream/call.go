@@ -2,6 +2,7 @@ package upstream
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 
 	"github.com/miekg/dns"
@@ -78,6 +79,9 @@ func newCall(u *Upstream, query []byte, r Receiver) (*call, error) {
 	var m wire.Message
 	if err := m.Unpack(c.query); err != nil && !u.verbatim {
 		return nil, fmt.Errorf("the query is malformed: %w", err)
+	}
+	if _, count := m.EDNS.Options.Find(wire.OptionKeepalive); count > 0 && u.quic && !u.verbatim {
+		return nil, errors.New("DoQ forbids the edns-tcp-keepalive option (RFC 9250 §5.5.2)")
 	}
 	c.question, c.hasOPT = m.Question, m.EDNS.Present
 	if !u.verbatim && editable(&m, size) {

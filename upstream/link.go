@@ -43,15 +43,17 @@ type link struct {
 	wake chan struct{} // the queue has grown
 
 	// Guarded by u.mu.
-	queue    []*request
-	answered bool
+	queue     []*request
+	abandoned map[uint16]bool // IDs of ended requests that the server may yet answer
+	answered  bool
 	watch
 }
 
 func (l *link) start(now time.Time) {
 	l.ctx, l.end = context.WithCancelCause(l.s.u.ctx)
 	l.wake = make(chan struct{}, 1)
-	l.watch = watch{used: now, timer: time.AfterFunc(idleTimeout, l.check)}
+	l.abandoned = map[uint16]bool{}
+	l.watch = watch{used: now, timer: time.AfterFunc(l.s.idle, l.check)}
 }
 
 // run is the link's goroutine.
@@ -79,6 +81,14 @@ func (l *link) enqueue(r *request, now time.Time) {
 	case l.wake <- struct{}{}:
 	default:
 	}
+}
+
+// abandon keeps id out of use until its reply comes (RFC 7766 §6.2.1).
+func (l *link) abandon(id uint16) {
+	if len(l.abandoned) == maxRequests { // by now, most of these will never be answered
+		clear(l.abandoned)
+	}
+	l.abandoned[id] = true
 }
 
 func (l *link) prune() {
@@ -142,6 +152,9 @@ func (l *link) receive(r *request, reply []byte, m *wire.Message) {
 		final = s.settle(r, m)
 	case s.zeroID:
 		s.fail(r, errMismatch)
+	}
+	if len(reply) >= idSize {
+		delete(l.abandoned, binary.BigEndian.Uint16(reply))
 	}
 	l.heard(time.Now())
 	s.u.unlock()

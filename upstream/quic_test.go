@@ -61,6 +61,12 @@ func TestProtocolErrorsCloseTheConnection(t *testing.T) {
 	}
 }
 
+func TestKeepaliveIsNotSentOverQUIC(t *testing.T) {
+	s := serve(t, "quic", answering)
+	send(t, s.client(), query("a.example", withOption(wire.OptionKeepalive, nil))).fails("edns-tcp-keepalive")
+	equal(t, "queries", len(s.seen()), 0)
+}
+
 func TestAPeersReasonStaysText(t *testing.T) {
 	s := serve(t, "quic", func(q *seen) { _ = q.quic.CloseWithError(wire.DoQExcessiveLoad, "busy\x1b[2J\n") })
 	err := send(t, s.client(), query("a.example")).wait().err

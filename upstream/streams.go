@@ -36,7 +36,8 @@ type connector func(context.Context, netip.AddrPort) (connection, error)
 type streams struct {
 	u       *Upstream
 	connect connector
-	zeroID  bool // the transport pairs replies with queries, and the ID is 0
+	zeroID  bool          // the transport pairs replies with queries, and the ID is 0
+	idle    time.Duration // after which an unused link is closed
 
 	requests map[uint16]*request // each is on link, if there is one
 	overdue  int                 // how many of them have outlasted a silent link
@@ -86,7 +87,7 @@ func (s *streams) add(c *call) {
 		return
 	}
 	r := &request{call: c, id: randomID(), padded: s.u.encrypted && c.extensible()}
-	for s.requests[r.id] != nil {
+	for s.requests[r.id] != nil || s.link != nil && s.link.abandoned[r.id] {
 		r.id = randomID()
 	}
 	if s.zeroID {
@@ -110,8 +111,10 @@ func (s *streams) remove(r *request) {
 	if r.overdue {
 		s.overdue--
 	}
-	if r.cancel != nil {
+	if s.zeroID {
 		r.cancel()
+	} else if s.link != nil {
+		s.link.abandon(r.id)
 	}
 	if s.link != nil && !s.expecting() {
 		s.link.stopWaiting()

@@ -289,6 +289,42 @@ func TestAnIdleConnectionCloses(t *testing.T) {
 	})
 }
 
+func TestTheConnectionBesideUDPClosesSoon(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := simulate(t, "192.0.2.1", func(q *seen) { q.answer(truncated) })
+		ask(t, s.client())
+		equal(t, "network", s.last().network, "tcp")
+		time.Sleep(sideIdleTimeout - time.Second)
+		before := s.open.Load()
+		time.Sleep(time.Second)
+		synctest.Wait()
+		equal(t, "closed connections", before-s.open.Load(), 1)
+	})
+}
+
+func TestACancelledQuerysIDIsNotReused(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := simulate(t, "tcp://192.0.2.1", ignoring)
+		u := s.client()
+		const count = 2000 // among which random IDs would repeat 30 times
+		ids := map[uint16]bool{}
+		for range count {
+			call := send(t, u, query("a.example"))
+			synctest.Wait()
+			call.Cancel()
+		}
+		for _, q := range s.seen() {
+			ids[q.ID] = true
+			q.answer()
+		}
+		synctest.Wait()
+		equal(t, "distinct IDs", len(ids), count)
+		s.play(answering)
+		ask(t, u)
+		equal(t, "IDs held after the replies", len(u.streams.link.abandoned), 0)
+	})
+}
+
 func TestWritesAreCoalesced(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		near, far := net.Pipe()

@@ -54,7 +54,7 @@ func (t *tolerance) formFor(c *call) form {
 // simpler form, and gives c that form. added says that the query carried our
 // cookie or padding, and harmless that the server is known to accept it.
 func (c *call) simplify(rcode int, added, harmless bool) bool {
-	if c.optAt == 0 {
+	if c.optAt == 0 || c.u.quic { // DoQ is always padded (RFC 9250 §5.4)
 		return false
 	}
 	if !rejects(rcode) {
@@ -64,6 +64,8 @@ func (c *call) simplify(rcode int, added, harmless bool) bool {
 		return false
 	}
 	switch {
+	case added && harmless && rcode == dns.RcodeNotImplemented: // it means the question, such as ANY
+		return false
 	case added && (!harmless || !c.hasOptions()):
 		c.form = asGiven
 	case c.form != withoutOPT && !c.hasOptions():

@@ -53,7 +53,7 @@ func TestOldServers(t *testing.T) {
 		"everything":          {func(*seen) bool { return true }, "p+o-! p+o-!"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			each(t, "udp "+encryptedSchemes, func(t *testing.T, scheme string) {
+			each(t, "udp tls https", func(t *testing.T, scheme string) {
 				s := serve(t, scheme, func(q *seen) {
 					if !q.EDNS.Present && test.dislikes(q) {
 						q.answer(rcode(dns.RcodeFormatError))
@@ -88,7 +88,16 @@ func TestAKnownCookieOrPaddingIsNotBlamed(t *testing.T) {
 		s.play(func(q *seen) { q.answer(cookieFor(q), rcode(dns.RcodeFormatError)) })
 		equal(t, "rcode", ask(t, u, withOption(20, []byte{0, 28})).Rcode, dns.RcodeFormatError)
 		equal(t, "forms", forms(s.seen()), "++")
+		s.play(func(q *seen) { q.answer(cookieFor(q), rcode(dns.RcodeNotImplemented)) })
+		equal(t, "rcode", ask(t, u).Rcode, dns.RcodeNotImplemented)
+		equal(t, "forms", forms(s.seen()), "+++")
 	})
+}
+
+func TestQUICKeepsItsPadding(t *testing.T) {
+	s := serve(t, "quic", rejecting(dns.RcodeFormatError, hasOPT))
+	equal(t, "rcode", ask(t, patient(s.client())).Rcode, dns.RcodeFormatError)
+	equal(t, "forms", forms(s.seen()), "+")
 }
 
 func TestAnOldServerIsForgotten(t *testing.T) {

@@ -70,6 +70,7 @@ type Options struct {
 type Upstream struct {
 	verbatim  bool
 	encrypted bool
+	quic      bool
 	dialer    dialer
 	host      *host
 	log       *slog.Logger
@@ -102,19 +103,22 @@ func New(o Options) (*Upstream, error) {
 	if len(o.Pins) > 0 && !a.Encrypted() {
 		return nil, fmt.Errorf("%q is not encrypted, so a pin cannot protect it; use tls, quic or https", o.Address)
 	}
-	u := &Upstream{verbatim: o.Verbatim, encrypted: a.Encrypted(), dialer: o.Dial, log: slog.New(slog.DiscardHandler)}
+	u := &Upstream{
+		verbatim: o.Verbatim, encrypted: a.Encrypted(), quic: a.Scheme == address.QUIC,
+		dialer: o.Dial, log: slog.New(slog.DiscardHandler),
+	}
 	if o.Logger != nil {
 		u.log = o.Logger.With("upstream", a.String())
 	}
 	if u.host, err = newHost(u, a, o.Bootstrap); err != nil {
 		return nil, err
 	}
-	u.streams = &streams{u: u, requests: map[uint16]*request{}, zeroID: a.Scheme == address.QUIC || a.Scheme == address.HTTPS}
+	u.streams = &streams{u: u, requests: map[uint16]*request{}, zeroID: u.quic || a.Scheme == address.HTTPS, idle: idleTimeout}
 	if u.streams.connect, err = connectorFor(a, o); err != nil {
 		return nil, err
 	}
 	if a.Scheme == "" || a.Scheme == address.UDP {
-		u.datagrams = &datagrams{u: u}
+		u.datagrams, u.streams.idle = &datagrams{u: u}, sideIdleTimeout
 	}
 	u.ctx, u.stop = context.WithCancel(context.Background())
 	return u, nil

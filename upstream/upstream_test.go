@@ -22,6 +22,7 @@ func TestNewRejectsBadOptions(t *testing.T) {
 		"unknown scheme": {Address: "ftp://192.0.2.1"},
 		"needs a host":   {Address: ":53"},
 		"other than 0":   {Address: "192.0.2.1:0"},
+		"port 53":        {Address: "quic://192.0.2.1:53"},
 		"bootstrap":      {Address: "tls://dns.example"},
 		"not encrypted":  {Address: "192.0.2.1", Pins: [][32]byte{{}}},
 	} {

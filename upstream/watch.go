@@ -16,6 +16,10 @@ const (
 
 	lingerTime  = 5 * time.Second // a replaced link may bring late replies for as long as a stub waits
 	idleTimeout = 3 * time.Minute // keep-alives stop then, so that an idle machine can rest
+
+	// sideIdleTimeout is for the TCP connection beside UDP, which is seldom needed
+	// and which nobody chose (RFC 7766 §6.2.3).
+	sideIdleTimeout = 10 * time.Second
 )
 
 // patience is how much silence an upstream's links are allowed.
@@ -122,11 +126,11 @@ func (l *link) check() {
 		l.replace()
 	}
 	l.alert = false
-	switch left := idleTimeout - now.Sub(l.used); {
+	switch left := s.idle - now.Sub(l.used); {
 	case left > 0:
 		l.timer.Reset(left)
 	case len(s.requests) > 0:
-		l.timer.Reset(idleTimeout)
+		l.timer.Reset(s.idle)
 	default:
 		s.link = nil
 		l.close()

@@ -56,7 +56,11 @@ func Parse(text string) (Address, error) {
 	if rest == "" {
 		return a, errors.New("the address is empty; write [scheme://]host[:port]")
 	}
-	return a, a.setHostPort(rest)
+	err := a.setHostPort(rest)
+	if err == nil && a.Scheme == QUIC && a.Port == 53 {
+		err = errors.New("DNS over QUIC must not use port 53 (RFC 9250 §4.1.1); use 853")
+	}
+	return a, err
 }
 
 func (a *Address) setHostPort(text string) error {

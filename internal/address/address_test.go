@@ -17,7 +17,7 @@ func TestParse(t *testing.T) {
 	}
 	for text, named := range map[string]string{
 		"ftp://a": "ftp", "a:99999": "99999", "": "empty", "tls://a/b": "path", "192.0.2.300": "192.0.2.300", "a b": "a b", "a..b": "a..b",
-		"::%]0": "::%]0",
+		"::%]0": "::%]0", "quic://192.0.2.1:53": "use 853",
 	} {
 		if _, err := Parse(text); err == nil || !strings.Contains(err.Error(), named) {
 			t.Errorf("%q: got %v, want an error with %q", text, err, named)

@@ -36,8 +36,6 @@ func parseListener(s string) (address.Address, error) {
 		return a, err
 	case LocalAddrs(a) == nil:
 		return a, fmt.Errorf("%q is a name; give an IP address of this machine, or only a port, as in \":%d\"", a.Host, a.Port)
-	case a.Scheme == address.QUIC && a.Port == 53:
-		return a, errors.New("DNS over QUIC must not use port 53 (RFC 9250 §4.1.1); use 853")
 	}
 	return a, nil
 }

@@ -175,7 +175,8 @@ func (c *doqConn) serveStreams() (served bool) {
 			// that carries the verified certificate. Whoever replays such data
 			// cannot read the reply, and gets at most three times the bytes sent
 			// (RFC 9000 §8.1). So early queries count as certified and proven.
-			from, served = encryptedClient(c.conn.RemoteAddr(), new(c.conn.ConnectionState().TLS)), true
+			from = encryptedClient(c.conn.RemoteAddr(), new(c.conn.ConnectionState().TLS))
+			from.QUIC, served = true, true
 		}
 		c.seat.update(0, doqStreamCost)
 		streams.Go(func() {

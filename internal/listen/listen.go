@@ -22,6 +22,7 @@ type Client struct {
 	Addr      netip.Addr // unmapped and without a zone
 	Stream    bool       // not UDP: a large reply cannot be aimed at a forged address
 	Encrypted bool
+	QUIC      bool
 	Certified bool // showed a certificate that the listener verified
 }
 

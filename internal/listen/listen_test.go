@@ -28,7 +28,7 @@ func TestEveryTransportAnswers(t *testing.T) {
 			for _, qtype := range []uint16{hit, miss, who} {
 				ask.check(t, query(qtype, "example"))
 			}
-			want := Client{Addr: netip.MustParseAddr(host), Stream: scheme != address.UDP, Encrypted: a.Encrypted()}
+			want := Client{Addr: netip.MustParseAddr(host), Stream: scheme != address.UDP, Encrypted: a.Encrypted(), QUIC: scheme == address.QUIC}
 			if got := receive(t, r.clients); got != want {
 				t.Errorf("client %+v, want %+v", got, want)
 			}
@@ -149,9 +149,8 @@ func TestATakenPortIsNamed(t *testing.T) {
 func TestOpenErrorsSayWhatToDo(t *testing.T) {
 	s := NewServer(Options{})
 	for text, want := range map[string]string{
-		"tls://127.0.0.1:0":   "tls.cert",
-		"quic://127.0.0.1:53": "use 853",
-		"dns.example:0":       "use an IP address",
+		"tls://127.0.0.1:0": "tls.cert",
+		"dns.example:0":     "use an IP address",
 	} {
 		if _, err := s.Open(must(address.Parse(text))); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: error %v lacks %q", text, err, want)

@@ -45,8 +45,6 @@ func (s *Server) check(a address.Address) ([]netip.Addr, error) {
 	switch {
 	case a.Scheme == address.HTTPS && !DoH:
 		return nil, errors.New("this small build has no DoH; use tls:// or quic://, or the full build")
-	case a.Scheme == address.QUIC && a.Port == 53:
-		return nil, errors.New("DoQ must not use port 53 (RFC 9250 §4.1.1); use 853")
 	case a.Encrypted() && (s.options.TLS == nil || s.options.TLS() == nil):
 		return nil, errors.New("it needs a certificate; set tls.cert and tls.key")
 	case a.Host == "" || a.Host == "::":

@@ -3,6 +3,7 @@ package listen
 import (
 	"bufio"
 	"encoding/binary"
+	"errors"
 	"net"
 	"sync"
 	"time"
@@ -47,10 +48,15 @@ func (p *pipeline) serve(firstQuery time.Duration) {
 	defer p.interruptOnStop(p.conn)()
 	p.read(firstQuery)
 	p.flushUntil(func() bool { return p.inFlight == 0 && !p.writing })
-	p.mu.Lock()
-	p.ended, p.queue = true, nil
-	p.mu.Unlock()
+	p.end()
 	p.writers.Wait()
+}
+
+// end discards the replies that are not yet written, and those to come.
+func (p *pipeline) end() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.ended, p.queue = true, nil
 }
 
 func (p *pipeline) read(timeout time.Duration) {
@@ -70,6 +76,10 @@ func (p *pipeline) read(timeout time.Duration) {
 		}
 		var err error
 		if query, err = wire.ReadFrame(r, query, maxQuerySize); err != nil {
+			// After a reset, unlike a half-close, nobody reads the replies (RFC 7766 §6.2.4).
+			if broken, ok := errors.AsType[*net.OpError](err); ok && !broken.Timeout() {
+				p.end()
+			}
 			return
 		}
 		p.mu.Lock()

@@ -2,6 +2,7 @@ package listen
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -11,6 +12,7 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"mqproxy/internal/address"
@@ -209,12 +211,13 @@ type scriptedConn struct {
 	net.Conn
 	input  []byte
 	piece  int
+	end    error // of the input; nil means EOF
 	writes [][]byte
 }
 
 func (c *scriptedConn) Read(p []byte) (int, error) {
 	if len(c.input) == 0 {
-		return 0, io.EOF
+		return 0, cmp.Or(c.end, io.EOF)
 	}
 	n := copy(p, c.input[:min(c.piece, len(c.input))])
 	c.input = c.input[n:]
@@ -248,6 +251,22 @@ func TestRepliesAreCoalesced(t *testing.T) {
 	input := frames(query(hit, "a"), query(hit, "bb"), query(hit, "ccc"))
 	if writes := runScript(input, len(input)); len(writes) != 1 || !bytes.Equal(writes[0], input) {
 		t.Errorf("writes %x, want the three replies in one", writes)
+	}
+}
+
+func TestNoReplyFollowsAReset(t *testing.T) {
+	for end, want := range map[error]int{io.EOF: 1, &net.OpError{Op: "read", Err: syscall.ECONNRESET}: 0} {
+		synctest.Test(t, func(t *testing.T) {
+			h, input := handler{held: make(chan heldQuery, 1)}, frames(query(held, "example"))
+			e, conn := NewServer(Options{Handler: h}).newEndpoint(endpointKey{}), &scriptedConn{input: input, piece: len(input), end: end}
+			done := background(func() { e.newPipeline(conn, e.table.newSeat(1, func() {}), Client{}).serve(time.Hour) })
+			synctest.Wait()
+			(<-h.held).release()
+			<-done
+			if len(conn.writes) != want {
+				t.Errorf("%d writes after %v, want %d", len(conn.writes), end, want)
+			}
+		})
 	}
 }
 
