@@ -10,6 +10,7 @@ import (
 	"github.com/miekg/dns"
 
 	"mqproxy/internal/lab"
+	"mqproxy/internal/address"
 	"mqproxy/internal/mqtype"
 	"mqproxy/internal/wire"
 )
@@ -82,15 +83,19 @@ func (q query) checkEnvelope(reply *dns.Msg) error {
 		return fmt.Errorf("the question is %v", reply.Question)
 	case !q.edns && len(reply.Extra) > 0, q.edns && (len(reply.Extra) != 1 || opt == nil || opt.Do() != q.do):
 		return fmt.Errorf("the Additional section is %v", reply.Extra)
+	case slices.ContainsFunc(optionsOf(reply), isPadding) != (q.edns && q.scheme == address.QUIC): // RFC 9250 §5.4
+		return errors.New("padding belongs on DoQ, and nowhere else unasked")
 	}
 	return nil
 }
+
+func isPadding(option dns.EDNS0) bool { return option.Option() == dns.EDNS0PADDING }
 
 // listedTypes returns the extra types that the reply claims to answer.
 func (q query) listedTypes(reply *dns.Msg) (listed []uint16, err error) {
 	lists := 0
 	for _, option := range optionsOf(reply) {
-		if option.Option() == dns.EDNS0EDE {
+		if option.Option() == dns.EDNS0EDE || isPadding(option) {
 			continue
 		}
 		local, ok := option.(*dns.EDNS0_LOCAL)

@@ -17,9 +17,10 @@ import (
 )
 
 const (
-	// maxFailedShare bounds the SERVFAILs outside an outage, when one upstream
-	// can be reached but may be lossy, slow or only just back.
-	maxFailedShare = 0.005
+	// maxFailed bounds the SERVFAILs outside an outage, when one upstream can be
+	// reached but may be lossy, slow or only just back. They come in bursts, so it
+	// holds for each million queries, and for any shorter run.
+	maxFailed = 100
 	// maxFailedPerOutage is what the clients can ask, with their pauses, while an
 	// outage may show.
 	maxFailedPerOutage = 3 * allClients * int((outageLength+outageWake)/failurePause+1)
@@ -75,7 +76,7 @@ func (r *report) verdict() error {
 	bound := func(kind result, limit int) { atMost(string(kind), r.results[kind], limit, r.examples[kind]...) }
 	bound(wrong, 0)
 	bound(unanswered, 0)
-	bound(failed, int(maxFailedShare*float64(r.queries)))
+	bound(failed, maxFailed*max(r.queries/1_000_000, 1))
 	bound(failedInOutage, maxFailedPerOutage*r.faults["outage"])
 	atMost("queries left in flight", r.status.InFlight, 0)
 	atMost("goroutines", r.after.goroutines, r.before.goroutines, r.after.stacks)

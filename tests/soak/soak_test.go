@@ -101,7 +101,7 @@ func TestVerdictBounds(t *testing.T) {
 	} {
 		r := &report{tally: newTally(), faults: map[string]int{"outage": 1}, after: usage{heap: heapSlack}}
 		r.queries = 100_000
-		r.results[failed], r.results[failedInOutage] = maxFailedShare*100_000, maxFailedPerOutage
+		r.results[failed], r.results[failedInOutage] = maxFailed, maxFailedPerOutage
 		if err := r.verdict(); err != nil {
 			t.Fatalf("at the bounds: %v", err)
 		}

@@ -166,7 +166,7 @@ func (w *world) repair() error { return w.pick().repair() }
 // reload moves the proxy to other upstreams and settings. It prefers the fastest
 // of them, so it gets few at a time, and each transport has its turn.
 func (w *world) reload() error {
-	n := len(w.resolvers)
+	n, before := len(w.resolvers), w.inUse
 	w.inUse = []*resolver{w.resolvers[w.turn%n], w.resolvers[(w.turn+1+w.random.IntN(n-1))%n]}
 	o := idleOptions()
 	o.Upstreams = []proxy.Upstream{{Options: w.inUse[0].server.Options}, {Options: w.inUse[1].server.Options}}
@@ -175,6 +175,12 @@ func (w *world) reload() error {
 	o.Batch.Mode = []proxy.Mode{proxy.Predict, proxy.Predict, proxy.Window, proxy.Predict, proxy.Predict, proxy.Predict, proxy.Off}[w.turn%7]
 	o.Cache.Size = []int{o.Cache.Size, o.Cache.Size, 500, 0}[w.turn%4]
 	w.turn++
+	// The queries in flight stay with the old upstreams, so one of those must work too.
+	if i := slices.IndexFunc(before, func(r *resolver) bool { return !slices.Contains(w.inUse, r) }); i >= 0 {
+		if err := before[i].revive(); err != nil {
+			return err
+		}
+	}
 	return errors.Join(w.inUse[0].repair(), w.service.reload(o))
 }
 
