@@ -9,8 +9,8 @@ import (
 
 	"github.com/miekg/dns"
 
-	"mqproxy/internal/lab"
 	"mqproxy/internal/address"
+	"mqproxy/internal/lab"
 	"mqproxy/internal/mqtype"
 	"mqproxy/internal/wire"
 )
